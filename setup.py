@@ -1,0 +1,44 @@
+"""Compile the kernels. GMRFCORE_BOUNDSCHECK=1 builds them with Cython's index checks on."""
+
+import os
+import sys
+from pathlib import Path
+
+import numpy as np
+from Cython.Build import cythonize
+from setuptools import Extension, setup
+
+PACKAGE = Path("src/gmrfcore")
+CHECKED = os.environ.get("GMRFCORE_BOUNDSCHECK") == "1"
+FLAGS = ["-O3", "-g0", "-fno-math-errno", "-fno-trapping-math", "-Wno-unused-function"]
+
+extensions = [
+    Extension(
+        f"gmrfcore.{source.stem}",
+        [source.as_posix()],
+        depends=[header.as_posix() for header in PACKAGE.glob("simd/*.h")],
+        include_dirs=[np.get_include(), PACKAGE.as_posix()],
+        # NumPy's random distributions, as a static library.
+        library_dirs=[str(Path(np.__file__).parent / "random" / "lib")],
+        libraries=["npyrandom"],
+        define_macros=[("NPY_NO_DEPRECATED_API", "NPY_2_0_API_VERSION")],
+        extra_compile_args=[] if sys.platform == "win32" else FLAGS,
+    )
+    for source in sorted(PACKAGE.glob("_*.pyx"))
+]
+
+setup(
+    ext_modules=cythonize(
+        extensions,
+        build_dir="build/checked" if CHECKED else "build/cython",
+        include_path=["src"],
+        compiler_directives={
+            "language_level": 3,
+            "boundscheck": CHECKED,
+            "initializedcheck": CHECKED,
+            "wraparound": False,
+            "cdivision": True,
+        },
+    ),
+    options={"build_ext": {"parallel": os.cpu_count()}},
+)

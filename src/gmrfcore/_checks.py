@@ -1,0 +1,151 @@
+"""Checks of users' arguments. Each error names the argument, the place and the mend."""
+
+import math
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ._typing import Array, Bools, Floats
+
+
+def number(value: Any, name: str) -> float:
+    """A finite real number."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number; got {value!r}.")
+    if not math.isfinite(value):
+        raise ValueError(f"{name} must be finite; got {value}.")
+    return float(value)
+
+
+def positive(value: Any, name: str) -> float:
+    """A finite number above zero."""
+    if number(value, name) <= 0:
+        raise ValueError(f"{name} must be positive; got {value}.")
+    return float(value)
+
+
+def integer(value: Any, name: str, least: int = 1) -> int:
+    """A whole number, at least `least`."""
+    if number(value, name) != int(value) or value < least:
+        raise ValueError(f"{name} must be a whole number, at least {least}; got {value}.")
+    return int(value)
+
+
+def choice(value: Any, name: str, options: Sequence[str]) -> str:
+    """One of some strings."""
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}; got {value!r}.")
+    return value
+
+
+def flag(value: Any, name: str) -> bool:
+    """True or False, and nothing that merely converts to one."""
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False; got {value!r}.")
+    return bool(value)
+
+
+def is_pandas(values: Any) -> bool:
+    """Whether this is a Series or a DataFrame, without importing pandas."""
+    return hasattr(values, "iloc") and hasattr(values, "index")
+
+
+def floats(values: Any, name: str) -> Floats:
+    """A new float64 array. None, masked entries and pandas' NA become NaN."""
+    try:
+        if is_pandas(values):
+            values = values.to_numpy(dtype=object, na_value=np.nan).tolist()
+        if np.iscomplexobj(values):
+            raise TypeError("they are complex")
+        if isinstance(values, np.ma.MaskedArray):
+            return values.astype(float).filled(np.nan)
+        return np.array(values, dtype=float, order="C")
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must hold real numbers: {error}.") from None
+
+
+def finite(values: Any, name: str) -> Floats:
+    """A new float64 array with no NaN or infinity."""
+    array = floats(values, name)
+    if not np.isfinite(array).all():
+        place = np.argwhere(~np.isfinite(np.atleast_1d(array)))[0].tolist()
+        raise ValueError(f"{name}{place} is {np.atleast_1d(array)[*place]}; it must be finite.")
+    return array
+
+
+def labels(values: Any, name: str) -> Array:
+    """Distinct labels, as a read-only array of integers or of objects."""
+    items = [item.item() if isinstance(item, np.generic) else item for item in values]
+    seen = set()
+    for item in items:
+        if item in seen:
+            raise ValueError(f"{name} has the label {item!r} more than once; make them distinct.")
+        seen.add(item)
+    whole = all(type(item) is int and abs(item) < 2**63 for item in items)
+    array = np.fromiter(items, np.int64 if whole else object, len(items))
+    array.flags.writeable = False
+    return array
+
+
+def has_labels(values: Any) -> bool:
+    """Whether this is a pandas object with an index other than 0..n-1."""
+    return is_pandas(values) and list(values.index) != list(range(len(values)))
+
+
+def align(values: Any, ids: Array, name: str) -> Any:
+    """Put a labelled pandas object in the order of `ids`. Anything else is returned as it is."""
+    if not has_labels(values) or list(values.index) == ids.tolist():
+        return values
+    row_of = {label: row for row, label in enumerate(labels(values.index, name).tolist())}
+    known = set(ids.tolist())
+    strays = [label for label in row_of if label not in known]
+    absent = [label for label in ids.tolist() if label not in row_of]
+    if strays or absent or len(known) < len(ids):
+        fault = (
+            f"its label {strays[0]!r} is not among the ids ({_some(ids)})"
+            if strays
+            else f"it has no row for {absent[0]!r}"
+            if absent
+            else "the ids repeat"
+        )
+        raise ValueError(
+            f"{name} is matched to the regions by its index, but {fault}. Give both the same "
+            f"labels, or pass {name}.to_numpy() to match by position."
+        )
+    return values.iloc[[row_of[label] for label in ids.tolist()]]
+
+
+def _some(ids: Array) -> str:
+    return ", ".join(map(repr, ids[:3].tolist())) + (", ..." if len(ids) > 3 else "")
+
+
+def per_region(values: Any, ids: Array, name: str) -> Floats:
+    """One number for each id."""
+    array = floats(align(values, ids, name), name)
+    if array.shape != ids.shape:
+        size = f"length {len(array)}" if array.ndim == 1 else f"shape {array.shape}"
+        raise ValueError(f"{name} has {size}, but there are {len(ids)} regions: give one for each.")
+    return array
+
+
+def refuse_rows(bad: Bools, values: Floats, ids: Array, name: str, rule: str) -> None:
+    """Raise for the first row that is `bad`."""
+    if bad.any():
+        row = int(np.argmax(bad))
+        others = f" (and {bad.sum() - 1} more)" if bad.sum() > 1 else ""
+        label = ids[row : row + 1].tolist()[0]
+        raise ValueError(f"{name} is {values[row]:g} for region {label!r}{others}: {rule}.")
+
+
+def generator(rng: Any) -> np.random.Generator:
+    """The generator for a seed, or the generator itself."""
+    try:
+        return np.random.default_rng(rng)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"rng must be None, a whole number from 0, or a numpy.random.Generator; got {rng!r}."
+        ) from None

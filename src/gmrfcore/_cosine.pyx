@@ -1,0 +1,63 @@
+"""Cosine transforms between a lattice's coefficients and the window that holds its regions."""
+
+from gmrfcore._memory import aligned_zeros
+
+
+cdef extern from * nogil:
+    void simd_synthesize_single(CosineAxis*, CosineAxis*, const float*, float*, float*, void*)
+    void simd_synthesize_double(CosineAxis*, CosineAxis*, const double*, double*, double*, void*)
+    void simd_analyze_single(CosineAxis*, CosineAxis*, const float*, float*, float*, void*)
+
+STRIP_WIDTH = STRIP
+simd_bytes()
+
+
+cdef CosineAxis _axis(tables):
+    cdef const int[::1] radices = tables.radices, scrambled = tables.scrambled
+    cdef const int[::1] slots = tables.slots
+    cdef const double[::1] roots = tables.roots, shifts = tables.shifts
+    return CosineAxis(
+        tables.n, tables.n_window, &radices[0], &scrambled[0], &slots[0], &roots[0], &shifts[0]
+    )
+
+
+cdef class Transform:
+    """One thread's workspace for the transforms of a lattice.cosine.CosineLayout."""
+
+    def __init__(self, layout):
+        self.layout = layout  # keeps the tables alive
+        self.rows, self.columns = _axis(layout.rows), _axis(layout.columns)
+        self.halfway = aligned_zeros(layout.n_halfway)
+        self.scratch = aligned_zeros(16 * (4 * max(self.rows.n, self.columns.n) + 2))
+
+    def synthesize(self, const float[::1] coefficients, float[::1] window):
+        """The field in the window."""
+        with nogil:
+            self.synthesize_single(&coefficients[0], &window[0])
+
+    def synthesize_exactly(self, const double[::1] coefficients, double[::1] window):
+        """The field in the window, in double precision."""
+        with nogil:
+            self.synthesize_double(&coefficients[0], &window[0])
+
+    def analyze(self, const float[::1] window, float[::1] coefficients):
+        """The transpose of synthesize."""
+        with nogil:
+            self.analyze_single(&window[0], &coefficients[0])
+
+    cdef void synthesize_single(self, const float* coefficients, float* window) noexcept nogil:
+        simd_synthesize_single(
+            &self.rows, &self.columns, coefficients, <float*>&self.halfway[0], window,
+            &self.scratch[0],
+        )
+
+    cdef void synthesize_double(self, const double* coefficients, double* window) noexcept nogil:
+        simd_synthesize_double(
+            &self.rows, &self.columns, coefficients, &self.halfway[0], window, &self.scratch[0]
+        )
+
+    cdef void analyze_single(self, const float* window, float* coefficients) noexcept nogil:
+        simd_analyze_single(
+            &self.rows, &self.columns, window, <float*>&self.halfway[0], coefficients,
+            &self.scratch[0],
+        )

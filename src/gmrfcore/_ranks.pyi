@@ -1,0 +1,11 @@
+from ._typing import Floats, Ints
+
+def normal_scores(
+    values: Floats,
+    order: Ints,
+    table: Floats,
+    bulk: Floats,
+    folded: Floats,
+    distances: Floats,
+    nearest: Ints,
+) -> None: ...

@@ -1,0 +1,64 @@
+"""Tables and index maps for the compiled cosine transforms. simd/cosine.h gives the layouts."""
+
+import numpy as np
+
+from .._cosine import STRIP_WIDTH
+from .._typing import Floats, Ints
+
+
+def _padded(n: int) -> int:
+    return -(-n // STRIP_WIDTH) * STRIP_WIDTH
+
+
+class CosineAxis:
+    """A transform of length n, evaluated from the least to the greatest of `used`."""
+
+    def __init__(self, n: int, used: Ints) -> None:
+        self.n = n
+        self.first = int(used.min())
+        self.n_window = int(used.max()) + 1 - self.first
+        k = np.arange(n)
+        radices, scrambled, digits, length = [], np.zeros(n, int), k, n
+        while length > 1:
+            radix = next(p for p in (4, *range(2, length + 1)) if length % p == 0)
+            length //= radix
+            digits, digit = np.divmod(digits, radix)
+            scrambled += digit * length
+            radices.append(radix)
+        self.radices = np.array([*radices, 0], np.intc)
+        self.scrambled = np.append(scrambled, n).astype(np.intc)
+        # Even points in order, then odd points backwards.
+        points = self.first + np.arange(self.n_window)
+        self.slots = np.full(_padded(self.n_window), n, np.intc)
+        self.slots[: self.n_window] = np.where(points % 2, n - 1 - points // 2, points // 2)
+        self.roots = np.exp(2j * np.pi * k / n).view(float)
+        self.shifts = (np.exp(0.5j * np.pi * k / n) / np.sqrt(np.where(k, 2 * n, n))).view(float)
+
+    def basis(self, frequencies: Ints) -> Floats:
+        """Orthonormal cosines: points by frequencies."""
+        angles = np.pi * np.outer(np.arange(self.n) + 0.5, frequencies) / self.n
+        return np.cos(angles) * np.sqrt(np.where(frequencies, 2, 1) / self.n)
+
+
+class CosineLayout:
+    """The transforms of a lattice of this shape, with a window round these nodes."""
+
+    def __init__(self, shape: tuple[int, int], nodes: Ints) -> None:
+        self.shape = shape
+        rows, columns = np.divmod(nodes, shape[1])
+        self.rows, self.columns = CosineAxis(shape[0], rows), CosineAxis(shape[1], columns)
+        self.n_coefficients = shape[0] * _padded(shape[1])
+        self.n_halfway = _padded(self.rows.n_window) * _padded(shape[1])
+        self.n_window = _padded(self.rows.n_window) * self.columns.n_window
+
+    def coefficient_index(self, modes: Ints) -> Ints:
+        """Where the coefficients of these row-major frequencies are stored."""
+        row, column = np.divmod(modes, self.shape[1])
+        strip, lane = np.divmod(column, STRIP_WIDTH)
+        return (strip * self.shape[0] + row) * STRIP_WIDTH + lane
+
+    def window_index(self, nodes: Ints) -> Ints:
+        """Where the values of these row-major nodes are stored."""
+        row, column = np.divmod(nodes, self.shape[1])
+        strip, lane = np.divmod(row - self.rows.first, STRIP_WIDTH)
+        return (strip * self.columns.n_window + column - self.columns.first) * STRIP_WIDTH + lane

@@ -1,0 +1,270 @@
+"""`Lattice`: the nodes of the risk surface, and each region's weights on them."""
+
+import copy
+import math
+from typing import Any
+
+import numpy as np
+from scipy import fft, sparse
+
+from .. import _checks, geometry
+from .._extras import require
+from .._memory import require_memory
+from .._typing import Array, Bools, Floats, Ints
+from . import weights as weighting
+from .grid import Grid
+
+# What a run of four chains needs for each node.
+_BYTES_PER_NODE = 1000
+
+
+class Lattice:
+    """A grid of square cells over a set of regions, with a node at the centre of each cell.
+
+    Make one with `from_polygons` or `from_labels`. Arrays on the lattice are north-up: row 0 is
+    at the top, as in a raster.
+
+    Examples
+    --------
+    >>> import gmrfcore as gm
+    >>> lattice = gm.Lattice.from_labels([[0, 0, 1], [-1, 1, 1]])
+    >>> lattice.shape, lattice.n_regions, lattice.n_nodes
+    ((2, 3), 2, 5)
+    """
+
+    def __init__(
+        self, grid: Grid, regions: geometry.Regions, cover: sparse.csr_array, source_crs: Any = None
+    ) -> None:
+        self._grid = grid
+        self._regions = regions
+        self._cover = cover  # the share of each cell that belongs to each region
+        self._source_crs = source_crs
+        self._weights = weighting.normalize(cover, regions.ids)
+
+    @classmethod
+    def from_polygons(
+        cls,
+        polygons: Any,
+        *,
+        n_nodes: int | None = None,
+        cell_size: float | None = None,
+        buffer: float | None = None,
+        population: Any = None,
+        weights: str = "area",
+    ) -> "Lattice":
+        """Lay a lattice over polygons.
+
+        Parameters
+        ----------
+        polygons : GeoDataFrame, GeoSeries or list of shapely shapes
+            They may have holes or several pieces, overlap, or leave gaps. Invalid rings are
+            repaired. Longitude and latitude are projected, and map units are then metres.
+        n_nodes : int, optional
+            The rough number of nodes inside the regions. By default 30 for each region, but
+            between 5,000 and 250,000.
+        cell_size : float, optional
+            The side of a cell in map units, in place of `n_nodes`.
+        buffer : float, optional
+            The least margin round the regions, in map units. By default a tenth of the longer
+            side of the study area. It keeps the lattice's mirror boundary away from the data.
+        population : array or GeoDataFrame, optional
+            See `with_population`. By default people are spread evenly.
+        weights : {"area", "centre"}
+            Weigh a node by the share of its cell that the region covers, or, as Follestad and
+            Rue (2003) do, equally if the region holds its centre.
+        """
+        shapely = require("shapely")
+        _checks.choice(weights, "weights", ("area", "centre"))
+        given = geometry.read_polygons(polygons)
+        regions = geometry.planar(given)
+        if cell_size is None:
+            default = min(max(30 * len(regions.ids), 5_000), 250_000)
+            n_nodes = default if n_nodes is None else _checks.integer(n_nodes, "n_nodes")
+            cell_size = math.sqrt(_covered_area(regions.shapes) / n_nodes)
+        elif n_nodes is not None:
+            raise ValueError("Give n_nodes or cell_size, not both.")
+        grid = _grid_over(
+            shapely.total_bounds(regions.shapes), _checks.positive(cell_size, "cell_size"), buffer
+        )
+        _require_nodes(shapely.area(regions.shapes).sum() / grid.cell_size**2)
+        cover = grid.overlap(regions.shapes)
+        if weights == "centre":
+            cover = weighting.centres_inside(grid, regions.shapes, cover)
+        lattice = cls(grid, regions, cover, given.crs)
+        return lattice if population is None else lattice.with_population(population)
+
+    @classmethod
+    def from_labels(
+        cls, array: Any, *, cell_size: float = 1.0, population: Any = None
+    ) -> "Lattice":
+        """Make a lattice from the region of each cell.
+
+        Parameters
+        ----------
+        array : 2-D array of int
+            Each cell's region, or -1 outside. Regions are taken in the order of their labels.
+            No buffer is added: pad with -1 for one.
+        cell_size : float
+            The side of a cell. The bottom left corner of the lattice is at (0, 0).
+        population : array, optional
+            See `with_population`.
+        """
+        shape = np.shape(array)
+        if len(shape) != 2:
+            raise ValueError(f"array must have two dimensions; its shape is {shape}.")
+        _require_nodes(math.prod(shape))
+        labels = _checks.finite(array, "array").ravel()
+        bad = (labels < -1) | (labels % 1 != 0)
+        if bad.any():
+            raise ValueError(
+                f"array holds {labels[bad][0]:g}: labels are whole numbers from 0, or -1 outside."
+            )
+        nodes = np.flatnonzero(labels >= 0)
+        if not len(nodes):
+            raise ValueError("array has no region: every label is -1.")
+        ids, region = np.unique(labels[nodes].astype(np.int64), return_inverse=True)
+        cell_size = _checks.positive(cell_size, "cell_size")
+        grid = Grid((shape[0], shape[1]), cell_size, 0.0, shape[0] * cell_size)
+        cover = sparse.csr_array((np.ones(len(nodes)), (region, nodes)), (len(ids), grid.size))
+        regions = geometry.Regions(np.empty(0, object), _checks.labels(ids, "array"), None)
+        lattice = cls(grid, regions, cover)
+        return lattice if population is None else lattice.with_population(population)
+
+    def with_population(self, population: Any) -> "Lattice":
+        """Return this lattice with the nodes of each region weighted by their people.
+
+        Parameters
+        ----------
+        population : array or GeoDataFrame
+            An array of the lattice's shape with the people in each cell; or rows of (x, y) or
+            (x, y, people), in the coordinates that the polygons were given in; or points in a
+            GeoSeries, or in a GeoDataFrame with a column ``population``.
+        """
+        mass = weighting.population_mass(
+            population, self._grid, self._cover, self._regions, self._source_crs
+        )
+        lattice = copy.copy(self)
+        lattice._weights = weighting.normalize(mass, self.ids)
+        return lattice
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """Rows and columns, the buffer included."""
+        return self._grid.shape
+
+    @property
+    def cell_size(self) -> float:
+        """The side of a cell, in map units."""
+        return self._grid.cell_size
+
+    @property
+    def x(self) -> Floats:
+        """The coordinate of each column of nodes, west to east."""
+        return self._grid.x
+
+    @property
+    def y(self) -> Floats:
+        """The coordinate of each row of nodes, north to south."""
+        return self._grid.y
+
+    @property
+    def crs(self) -> Any:
+        """The pyproj.CRS of `x` and `y`, or None."""
+        return self._regions.crs
+
+    @property
+    def ids(self) -> Array:
+        """The regions' labels: the index of the polygons, or the labels of the cells."""
+        return self._regions.ids
+
+    @property
+    def n_regions(self) -> int:
+        """The number of regions."""
+        return len(self.ids)
+
+    @property
+    def n_nodes(self) -> int:
+        """The number of nodes that belong to a region."""
+        return int(self.inside.sum())
+
+    @property
+    def inside(self) -> Bools:
+        """Whether each node belongs to a region."""
+        return np.bincount(self._cover.indices, minlength=self._grid.size).reshape(self.shape) > 0
+
+    @property
+    def labels(self) -> Ints:
+        """The position in `ids` of the region that covers most of each cell, or -1 outside."""
+        return weighting.heaviest(self._cover.T.tocsr()).reshape(self.shape)
+
+    @property
+    def weights(self) -> sparse.csr_array:
+        """Regions by nodes (row by row). A region's risk is this mean of the risk surface."""
+        return self._weights.copy()
+
+    def __repr__(self) -> str:
+        return (
+            f"Lattice({self.shape[0]} x {self.shape[1]} cells of {self.cell_size:.4g}, "
+            f"{self.n_nodes:,} inside {self.n_regions:,} regions)"
+        )
+
+    def _shares(self) -> sparse.csr_array:
+        """The nodes inside, by regions: each region's part of what is covered of a cell."""
+        cover = self._cover.T.tocsr()[np.flatnonzero(self.inside)]
+        return sparse.csr_array(sparse.diags_array(1 / cover.sum(axis=1)) @ cover)
+
+    def _outlines(self) -> geometry.Regions:
+        """The regions' polygons. Those of a lattice from labels are unions of cells."""
+        if len(self._regions.shapes):
+            return self._regions
+        shapely = require("shapely")
+        row, column = np.divmod(self._cover.indices, self.shape[1])
+        x = self._grid.left + self.cell_size * np.array([column, column + 1])
+        y = self._grid.top - self.cell_size * np.array([row + 1, row])
+        cells = np.split(shapely.box(x[0], y[0], x[1], y[1]), self._cover.indptr[1:-1])
+        shapes = np.array([shapely.coverage_union_all(group) for group in cells])
+        return geometry.Regions(geometry.repair(shapes, self.ids), self.ids, None)
+
+    def _scales(self) -> tuple[float, float]:
+        """The width of a typical region and the diagonal of the study area, in map units."""
+        rows, columns = np.nonzero(self.inside)
+        width = math.sqrt(np.median(self._cover.sum(axis=1)))
+        diagonal = math.hypot(np.ptp(rows) + 1, np.ptp(columns) + 1)
+        return width * self.cell_size, diagonal * self.cell_size
+
+
+def _covered_area(shapes: Array) -> float:
+    """The area of the union, roughly. Only shapes that overlap pay for computing it."""
+    shapely = require("shapely")
+    holders = shapely.STRtree(shapes).query(shapely.point_on_surface(shapes), "intersects")
+    if holders.shape[1] > len(shapes):
+        return float(shapely.union_all(shapes).area)
+    return float(shapely.area(shapes).sum())
+
+
+def _require_nodes(n_nodes: float) -> None:
+    require_memory(
+        _BYTES_PER_NODE * n_nodes,
+        f"A lattice of {n_nodes:,.0f} nodes",
+        "Use fewer n_nodes, a larger cell_size or a smaller buffer, or leave out remote islands.",
+    )
+
+
+def _grid_over(bounds: Floats, cell_size: float, buffer: float | None) -> Grid:
+    left, bottom, right, top = bounds.tolist()
+    if buffer is None:
+        buffer = 0.1 * max(right - left, top - bottom)
+    elif _checks.number(buffer, "buffer") < 0:
+        raise ValueError(f"buffer must not be negative; got {buffer}.")
+    height, width = (top - bottom) / cell_size, (right - left) / cell_size
+    _require_nodes((height + 2 * buffer / cell_size + 1) * (width + 2 * buffer / cell_size + 1))
+    margin = math.ceil(buffer / cell_size - 1e-9)
+    inner = [max(math.ceil(side - 1e-9), 1) for side in (height, width)]
+    # A buffer is widened to sides with small prime factors, for fast cosine transforms.
+    rows, columns = (fft.next_fast_len(n + 2 * margin, real=True) if margin else n for n in inner)
+    return Grid(
+        (rows, columns),
+        cell_size,
+        left - (columns - inner[1]) // 2 * cell_size,
+        top + (rows - inner[0]) // 2 * cell_size,
+    )

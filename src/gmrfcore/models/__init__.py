@@ -1,0 +1,1 @@
+"""Models check and label the input, choose a sampler, and return a `Posterior`."""

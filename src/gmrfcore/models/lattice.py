@@ -1,0 +1,297 @@
+"""`LatticeModel`: a continuous risk surface from counts by region."""
+
+import dataclasses
+import math
+import warnings
+from typing import Any
+
+import numpy as np
+
+from .. import _checks, priors, regression
+from .._typing import Floats, Seed
+from ..correlation import functions
+from ..correlation.spectrum import Spectrum
+from ..hyperparameters import Hyperparameter, Hyperparameters
+from ..lattice import Lattice
+from ..likelihoods import Poisson
+from ..results.posterior import Context, Posterior
+from ..results.surface import Surface
+from ..samplers import runner
+from ..samplers.block import BlockSampler
+from ..samplers.joint import JointSampler
+from ..samplers.lattice_problem import LatticeProblem, LatticeSampler
+
+
+class LatticeModel:
+    """The model of Follestad and Rue (2003).
+
+    A Gaussian field x lives on the lattice. The count in region i is Poisson with mean
+    ``expected[i] * risk[i]``, where ``risk[i]`` is the weighted mean of exp(x) over the region.
+
+    Parameters
+    ----------
+    observed, expected : array_like
+        One number for each region. NaN in `observed` is a missing count. A labelled Series is
+        matched to ``lattice.ids``.
+    lattice : Lattice
+    correlation : {"exponential", "matern", "matern32", "matern52", "gaussian", "spherical"}
+        The Matern smoothness is 1, 3/2 or 5/2.
+    precision : Prior or float, optional
+        One over the marginal variance of x. By default ``PCPrecision(1, 0.05)``.
+    range : Prior or float, optional
+        The distance in map units at which the correlation falls to 0.05 (to 0 for the
+        spherical). By default log-uniform from half the width of a typical region to the
+        diagonal of the study area.
+    intercept : bool or Normal
+        True gives it a flat prior.
+    covariates : dict, DataFrame or array, optional
+        Each is a value for each region, or an array of the lattice's shape.
+    coef : Normal or dict of Normal, optional
+        By default a normal with mean 0 and standard deviation 10 / sd(covariate).
+    unstructured : bool, Prior or float
+        Add an independent normal effect to each region's log risk. A prior or a number is for
+        its precision; True means ``PCPrecision(1, 0.05)``.
+    proxy : bool
+        Use the fitted 5x5 stencil, as the paper does. False uses the exact correlation.
+
+    Examples
+    --------
+    >>> import gmrfcore as gm
+    >>> lattice = gm.Lattice.from_labels([[0, 0, 1, 1], [2, 2, 3, 3]])
+    >>> model = gm.LatticeModel([5, 9, 14, 30], [14] * 4, lattice, precision=2, range=3)
+    >>> posterior = model.sample(rng=1)
+    >>> posterior["risk"].shape
+    (4, 1000, 4)
+    >>> posterior.mean("risk").argsort().tolist()
+    [0, 1, 2, 3]
+    """
+
+    def __init__(
+        self,
+        observed: Any,
+        expected: Any,
+        lattice: Lattice,
+        *,
+        correlation: str = "exponential",
+        precision: priors.Prior | float | None = None,
+        range: priors.Prior | float | None = None,
+        intercept: bool | priors.Normal = True,
+        covariates: Any = None,
+        coef: Any = None,
+        unstructured: bool | priors.Prior | float = False,
+        proxy: bool = True,
+    ) -> None:
+        self.lattice = check_lattice(lattice)
+        likelihood = Poisson(observed, expected, lattice.ids)
+        if intercept is True and not likelihood.counts.any():
+            raise ValueError(
+                "observed has no cases, so a flat intercept has no posterior. Give intercept a "
+                "Normal prior, or set it to False."
+            )
+        columns, on_nodes = _read_covariates(covariates, lattice)
+        fixed_effects = regression.regression(columns, intercept, coef, likelihood.exposure > 0)
+        # The design holds each node covariate's mean, and the nodes the rest.
+        node_betas = np.array([list(columns).index(name) for name in on_nodes], int)
+        node_betas += fixed_effects.has_intercept
+        node_design = np.array(list(on_nodes.values())).reshape(len(on_nodes), lattice.n_nodes)
+        fixed_effects.design[:, node_betas] = node_design.mean(axis=1)
+
+        typical = _typical_precision(likelihood)
+        members = [
+            Hyperparameter("precision", _or_default(precision), typical),
+            _range_parameter(range, lattice),
+        ]
+        has_unstructured = unstructured is not False and unstructured is not None
+        if has_unstructured:
+            given = _or_default(None if unstructured is True else unstructured)
+            members.append(Hyperparameter("unstructured_precision", given, 4 * typical))
+        self._problem = LatticeProblem(
+            lattice,
+            likelihood,
+            Spectrum(correlation, lattice.shape, _checks.flag(proxy, "proxy")),
+            Hyperparameters(members),
+            fixed_effects,
+            node_betas,
+            node_design - node_design.mean(axis=1, keepdims=True),
+            has_unstructured,
+            surface_draws=0,
+        )
+
+    def sample(
+        self,
+        draws: int | None = None,
+        *,
+        warmup: int | None = None,
+        chains: int = 4,
+        method: str = "joint",
+        rng: Seed = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+        surface_draws: int | None = None,
+        block_order: int | None = None,
+    ) -> Posterior:
+        """Draw from the posterior.
+
+        Parameters
+        ----------
+        draws, warmup : int, optional
+            Iterations of each chain that are kept (1,000), and that come before those.
+        chains : int
+        method : {"joint", "block"}
+            "block" is the paper's sampler, whose precision and range converge very slowly.
+        rng : int or numpy.random.Generator, optional
+            The same seed gives the same draws, whatever `n_jobs` is.
+        n_jobs : int, optional
+            Chains that run at once; by default one for each core.
+        progress : bool, optional
+            By default a bar is shown in a terminal or a notebook.
+        surface_draws : int, optional
+            The most whole surfaces to keep from each chain, for quantiles and for
+            `Posterior.aggregate`. By default 250, or as many as fit in 32 MB, but at least 25.
+        block_order : {0, 1, 2, 3}, optional
+            For "block": single regions, or neighbourhoods of this order (1).
+
+        Returns
+        -------
+        Posterior
+            With ``precision``, ``range`` and ``risk``, and where the model has them
+            ``intercept``, ``coef``, ``unstructured`` and ``unstructured_precision``.
+        """
+        if surface_draws is None:
+            surface_draws = min(max(8_000_000 // self.lattice.n_nodes, 25), 250)
+        surface_draws = _checks.integer(surface_draws, "surface_draws", 0)
+        problem = dataclasses.replace(self._problem, surface_draws=surface_draws)
+        sampler = _choose_sampler(problem, method, block_order)
+        run = runner.run(
+            sampler,
+            draws=draws,
+            warmup=warmup,
+            chains=chains,
+            rng=rng,
+            n_jobs=n_jobs,
+            progress=progress,
+        )
+        stats = {name: run.trace.pop(name) for name in sampler.stats}
+        regional = [name for name in ("risk", "unstructured") if name in run.trace]
+        context = Context(
+            dims=dict.fromkeys(regional, ("region",)),
+            coords={"region": self.lattice.ids},
+            data={"observed": problem.likelihood.observed, "expected": problem.likelihood.expected},
+            fixed=tuple(m.name for m in problem.hyper.members if m.prior is None),
+            surface=Surface._pool(self.lattice, run.totals),
+        )
+        if problem.regression.names:
+            context.dims["coef"] = ("covariate",)
+            context.coords["covariate"] = np.array(problem.regression.names, object)
+        info = {"model": "LatticeModel", "method": method, **run.info}
+        posterior = Posterior(run.trace, context, stats, info)
+        posterior._warn_unless_converged(', or method="joint"' if method == "block" else "")
+        _warn_about_range(posterior["range"], problem.hyper.members[1], self.lattice.cell_size)
+        return posterior
+
+    def __repr__(self) -> str:
+        given = [f"{m.name}={m.prior or m.typical}" for m in self._problem.hyper.members]
+        return f"LatticeModel({self.lattice}, {self._problem.spectrum.name}, {', '.join(given)})"
+
+
+def check_lattice(lattice: Any) -> Lattice:
+    """Return the argument if it is a Lattice."""
+    if not isinstance(lattice, Lattice):
+        raise TypeError(
+            f"lattice must be a Lattice; got {type(lattice).__name__}. Use Lattice.from_polygons."
+        )
+    return lattice
+
+
+def _or_default(precision: Any) -> Any:
+    return priors.PCPrecision(1, 0.05) if precision is None else precision
+
+
+def _typical_precision(likelihood: Poisson) -> float:
+    """From the variance of the log ratios, less that of the counts."""
+    predictor, weight = likelihood.guess()
+    if np.count_nonzero(weight) < 2:
+        return 4.0
+    deviations = predictor - np.average(predictor, weights=weight)
+    excess = (weight @ deviations**2 - np.count_nonzero(weight)) / weight.sum()
+    return 1 / min(max(excess, 0.01), 4)
+
+
+def _range_parameter(given: Any, lattice: Lattice) -> Hyperparameter:
+    width, diagonal = lattice._scales()
+    longest = functions.LONGEST_RANGE * lattice.cell_size
+    if given is None:
+        given = priors.LogUniform(width / 2, min(diagonal, longest))
+    upper = given.quantile(0.9) if isinstance(given, priors.Prior) else given
+    parameter = Hyperparameter("range", given, math.sqrt(width * diagonal), longest)
+    if upper > longest:
+        raise ValueError(
+            f"range reaches {upper:g}, beyond the limit of {functions.LONGEST_RANGE:g} cells "
+            f"({longest:g}). It is in map units; shorten it, or use larger cells."
+        )
+    return parameter
+
+
+def _read_covariates(
+    covariates: Any, lattice: Lattice
+) -> tuple[dict[str, Floats], dict[str, Floats]]:
+    """Every covariate by region, and those given on the lattice by the nodes inside."""
+    if isinstance(covariates, np.ndarray) and covariates.shape == lattice.shape:
+        covariates = {"x0": covariates}
+    columns, on_nodes = {}, {}
+    for name, values in regression.named_columns(covariates).items():
+        if np.ndim(values) < 2:
+            columns[name] = regression.covariate_column(values, lattice.ids, name)
+            continue
+        label = f"covariates[{name!r}]"
+        array = _checks.floats(values, label)
+        if array.shape != lattice.shape:
+            raise ValueError(f"{label} has shape {array.shape}, but the lattice {lattice.shape}.")
+        array = _checks.finite(np.where(lattice.inside, array, 0), label)
+        columns[name], on_nodes[name] = lattice.weights @ array.ravel(), array[lattice.inside]
+    return columns, on_nodes
+
+
+def _choose_sampler(problem: LatticeProblem, method: str, order: int | None) -> LatticeSampler:
+    if _checks.choice(method, "method", ("joint", "block")) == "joint":
+        if order is not None:
+            raise ValueError('block_order applies to method="block" only.')
+        return JointSampler(problem)
+    unsupported = {
+        "covariates": bool(problem.regression.names),
+        "an unstructured effect": problem.has_unstructured,
+        "proxy=False": not problem.spectrum.proxy,
+        f"correlation={problem.spectrum.name!r}": problem.spectrum.name != "exponential",
+    }
+    if any(unsupported.values()):
+        features = " or ".join(feature for feature, used in unsupported.items() if used)
+        raise ValueError(f'method="block" does not support {features}; use method="joint".')
+    order = 1 if order is None else _checks.integer(order, "block_order", 0)
+    if order > 3:
+        raise ValueError(f"block_order must be 0, 1, 2 or 3; got {order}.")
+    return BlockSampler(problem, order)
+
+
+def _warn_about_range(draws: Floats, parameter: Hyperparameter, cell_size: float) -> None:
+    if np.median(draws) < 2 * cell_size and parameter.prior:
+        warnings.warn(
+            f"The cells ({cell_size:.4g}) are too coarse for the range (median "
+            f"{np.median(draws):.4g}). Use more nodes, or unstructured=True if regions differ "
+            "without a spatial pattern.",
+            stacklevel=3,
+        )
+    if parameter.prior is None:
+        return
+    low, high = parameter.prior.support
+    lower, upper = parameter.prior.quantile([0.1, 0.9])
+    piles = [
+        (low > 0 and np.mean(draws < lower) > 0.35, "lower", low),
+        (high < math.inf and np.mean(draws > upper) > 0.35, "upper", high),
+    ]
+    for piled, side, bound in piles:
+        if piled:
+            warnings.warn(
+                f"The range piles up at the {side} bound of its prior ({bound:.4g}), so that "
+                "bound shapes the result. Widen the prior with range=.",
+                stacklevel=3,
+            )

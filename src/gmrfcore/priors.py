@@ -1,0 +1,247 @@
+"""Prior distributions.
+
+A prior is on the quantity whose keyword it is given to: ``precision=Gamma(1, rate=0.01)`` is a
+prior on a precision, ``sd=HalfNormal(1)`` one on a standard deviation. A plain number in place of
+a prior fixes the quantity.
+
+Examples
+--------
+>>> from gmrfcore import priors
+>>> priors.Gamma(1, scale=100)
+Gamma(shape=1, rate=0.01)
+>>> round(float(priors.PCPrecision(sd=1, probability=0.05).quantile(0.05)), 6)
+1.0
+"""
+
+import math
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from . import _checks
+from ._typing import Floats
+
+__all__ = [
+    "Beta",
+    "Exponential",
+    "Gamma",
+    "HalfNormal",
+    "InverseGamma",
+    "LogUniform",
+    "Normal",
+    "PCPrecision",
+    "PCRange",
+    "Prior",
+    "Uniform",
+]
+
+
+class Prior(ABC):
+    """A distribution of one number. Use one of the subclasses in this module."""
+
+    @property
+    def support(self) -> tuple[float, float]:
+        """The least and the greatest value."""
+        return 0.0, math.inf
+
+    def logpdf(self, x: Any) -> Any:
+        """The normalised log density, and minus infinity outside the support."""
+        x = np.asarray(x, float)
+        low, high = self.support
+        with np.errstate(all="ignore"):
+            density = self._logpdf(x)
+        outside = (x < low) | (x > high) | (np.isnan(density) & ~np.isnan(x))
+        return np.where(outside, -np.inf, density)[()]
+
+    def quantile(self, probability: Any) -> Any:
+        """The value below which the prior has this probability."""
+        with np.errstate(divide="ignore", over="ignore"):
+            return self._quantile(np.asarray(probability, float))[()]
+
+    @abstractmethod
+    def _logpdf(self, x: Any) -> Any: ...
+
+    @abstractmethod
+    def _quantile(self, p: Floats) -> Floats: ...
+
+    def __repr__(self) -> str:
+        arguments = ", ".join(f"{name}={value:.10g}" for name, value in vars(self).items())
+        return f"{type(self).__name__}({arguments})"
+
+
+class Gamma(Prior):
+    """Density proportional to ``x^(shape-1) exp(-rate x)``. Give the `rate` or the `scale`."""
+
+    def __init__(
+        self, shape: float, *, rate: float | None = None, scale: float | None = None
+    ) -> None:
+        if (rate is None) == (scale is None):
+            raise TypeError("Gamma takes exactly one of rate= and scale= (which is 1 / rate).")
+        self.shape = _checks.positive(shape, "shape")
+        self.rate = (
+            _checks.positive(rate, "rate") if scale is None else 1 / _checks.positive(scale, "scale")
+        )
+
+    def _logpdf(self, x: Any) -> Any:
+        constant = self.shape * math.log(self.rate) - math.lgamma(self.shape)
+        return constant + special.xlogy(self.shape - 1, x) - self.rate * x
+
+    def _quantile(self, p: Floats) -> Floats:
+        return special.gammaincinv(self.shape, p) / self.rate
+
+
+class InverseGamma(Prior):
+    """Density proportional to ``x^(-shape-1) exp(-scale / x)``."""
+
+    def __init__(self, shape: float, *, scale: float) -> None:
+        self.shape = _checks.positive(shape, "shape")
+        self.scale = _checks.positive(scale, "scale")
+
+    def _logpdf(self, x: Any) -> Any:
+        constant = self.shape * math.log(self.scale) - math.lgamma(self.shape)
+        return constant - (self.shape + 1) * np.log(x) - self.scale / x
+
+    def _quantile(self, p: Floats) -> Floats:
+        return self.scale / special.gammainccinv(self.shape, p)
+
+
+class Exponential(Prior):
+    """Density ``rate exp(-rate x)``. On a standard deviation it penalises complexity."""
+
+    def __init__(self, rate: float) -> None:
+        self.rate = _checks.positive(rate, "rate")
+
+    def _logpdf(self, x: Any) -> Any:
+        return math.log(self.rate) - self.rate * x
+
+    def _quantile(self, p: Floats) -> Floats:
+        return -np.log1p(-p) / self.rate
+
+
+class Normal(Prior):
+    """The normal distribution. On a bounded quantity it is truncated."""
+
+    def __init__(self, mean: float, sd: float) -> None:
+        self.mean = _checks.number(mean, "mean")
+        self.sd = _checks.positive(sd, "sd")
+
+    @property
+    def support(self) -> tuple[float, float]:
+        return -math.inf, math.inf
+
+    def _logpdf(self, x: Any) -> Any:
+        return -0.5 * ((x - self.mean) / self.sd) ** 2 - math.log(self.sd * math.sqrt(2 * math.pi))
+
+    def _quantile(self, p: Floats) -> Floats:
+        return self.mean + self.sd * special.ndtri(p)
+
+
+class HalfNormal(Prior):
+    """The absolute value of a normal with mean 0 and this `sd`."""
+
+    def __init__(self, sd: float) -> None:
+        self.sd = _checks.positive(sd, "sd")
+
+    def _logpdf(self, x: Any) -> Any:
+        return -0.5 * (x / self.sd) ** 2 - math.log(self.sd * math.sqrt(math.pi / 2))
+
+    def _quantile(self, p: Floats) -> Floats:
+        return self.sd * math.sqrt(2) * special.erfinv(p)
+
+
+class Beta(Prior):
+    """Density proportional to ``x^(a-1) (1-x)^(b-1)`` on (0, 1)."""
+
+    def __init__(self, a: float, b: float) -> None:
+        self.a = _checks.positive(a, "a")
+        self.b = _checks.positive(b, "b")
+
+    @property
+    def support(self) -> tuple[float, float]:
+        return 0.0, 1.0
+
+    def _logpdf(self, x: Any) -> Any:
+        kernel = special.xlogy(self.a - 1, x) + special.xlog1py(self.b - 1, -x)
+        return kernel - special.betaln(self.a, self.b)
+
+    def _quantile(self, p: Floats) -> Floats:
+        return special.betaincinv(self.a, self.b, p)
+
+
+class _Interval(Prior):
+    def __init__(self, low: float, high: float) -> None:
+        self.low = _checks.number(low, "low")
+        self.high = _checks.number(high, "high")
+        if not self.low < self.high:
+            raise ValueError(f"low must be below high; got {low} and {high}.")
+
+    @property
+    def support(self) -> tuple[float, float]:
+        return self.low, self.high
+
+
+class Uniform(_Interval):
+    """Constant density between `low` and `high`."""
+
+    def _logpdf(self, x: Any) -> Any:
+        return 0 * x - math.log(self.high - self.low)
+
+    def _quantile(self, p: Floats) -> Floats:
+        return self.low + p * (self.high - self.low)
+
+
+class LogUniform(_Interval):
+    """Density proportional to ``1 / x`` between `low` and `high`."""
+
+    def __init__(self, low: float, high: float) -> None:
+        super().__init__(_checks.positive(low, "low"), high)
+
+    def _logpdf(self, x: Any) -> Any:
+        return -np.log(x * math.log(self.high / self.low))
+
+    def _quantile(self, p: Floats) -> Floats:
+        return self.low * (self.high / self.low) ** p
+
+
+def _tail_probability(probability: float) -> float:
+    if not 0 < _checks.number(probability, "probability") < 1:
+        raise ValueError(f"probability must lie strictly between 0 and 1; got {probability}.")
+    return float(probability)
+
+
+class PCPrecision(Prior):
+    """The penalised-complexity prior of a precision (Simpson and others, 2017).
+
+    The standard deviation is exponential, and exceeds `sd` with this `probability`.
+    """
+
+    def __init__(self, sd: float = 1.0, probability: float = 0.01) -> None:
+        self.sd = _checks.positive(sd, "sd")
+        self.probability = _tail_probability(probability)
+
+    def _logpdf(self, x: Any) -> Any:
+        rate = -math.log(self.probability) / self.sd
+        return math.log(rate / 2) - 1.5 * np.log(x) - rate / np.sqrt(x)
+
+    def _quantile(self, p: Floats) -> Floats:
+        return (math.log(self.probability) / self.sd / np.log(p)) ** 2
+
+
+class PCRange(Prior):
+    """The penalised-complexity prior of a range in the plane (Fuglstad and others, 2019).
+
+    One over the range is exponential, and the range is below `range` with this `probability`.
+    """
+
+    def __init__(self, range: float, probability: float = 0.05) -> None:
+        self.range = _checks.positive(range, "range")
+        self.probability = _tail_probability(probability)
+
+    def _logpdf(self, x: Any) -> Any:
+        rate = -math.log(self.probability) * self.range
+        return math.log(rate) - 2 * np.log(x) - rate / x
+
+    def _quantile(self, p: Floats) -> Floats:
+        return math.log(self.probability) * self.range / -np.abs(np.log(p))

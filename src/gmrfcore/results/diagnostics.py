@@ -1,0 +1,96 @@
+"""Rank-normalised split R-hat and effective sample size (Vehtari and others, 2021)."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import fft, special
+
+from .. import _ranks
+from .._typing import Array, Floats
+
+_SHORT_LAGS = 12
+
+
+def convergence(draws: Array) -> tuple[Floats, Floats]:
+    """R-hat and bulk ESS of an array (chain, draw, ...).
+
+    Both are NaN with fewer than four draws, or for values that are not finite. R-hat is also NaN
+    for a constant.
+    """
+    rhat, ess = np.full((2, int(np.prod(draws.shape[2:]))), np.nan)
+    for columns, halves in _split_chains(draws):
+        values = halves.reshape(len(halves), -1)
+        n = values.shape[1]
+        if not columns.start:
+            table = special.ndtri((np.arange(2 * n - 1) / 2 + 1 - 3 / 8) / (n + 1 / 4))
+        bulk, folded = np.empty((2, *values.shape))
+        order = np.argsort(values, axis=1)
+        _ranks.normal_scores(values, order, table, bulk, folded, np.empty(n), np.empty(n, np.intp))
+        bulk, folded = bulk.reshape(halves.shape), folded.reshape(halves.shape)
+        usable = np.isfinite(values).all(axis=1)
+        rhat[columns] = np.where(usable, np.fmax(_rhat(bulk), _rhat(folded)), np.nan)
+        ess[columns] = np.where(usable, _ess(bulk), np.nan)
+    return rhat.reshape(draws.shape[2:]), ess.reshape(draws.shape[2:])
+
+
+def standard_error(draws: Array) -> Floats:
+    """The Monte Carlo standard error of the mean of an array (chain, draw, ...)."""
+    errors = np.full(int(np.prod(draws.shape[2:])), np.nan)
+    for columns, halves in _split_chains(draws):
+        errors[columns] = halves.std(axis=(1, 2), ddof=1) / np.sqrt(_ess(halves))
+    return errors.reshape(draws.shape[2:])
+
+
+def _split_chains(draws: Array) -> Iterator[tuple[slice, Floats]]:
+    """Arrays (quantity, half chain, draw), a few quantities at a time, to stay in the cache."""
+    n_chains, n_draws = draws.shape[:2]
+    if n_draws < 4:
+        return
+    flat, half = draws.reshape(n_chains, n_draws, -1), n_draws // 2
+    for first in range(0, flat.shape[2], 16):
+        part = np.moveaxis(flat[:, :, first : first + 16], 2, 0)
+        halves = np.empty((len(part), 2 * n_chains, half))
+        halves[:, :n_chains], halves[:, n_chains:] = part[:, :, :half], part[:, :, -half:]
+        yield slice(first, first + 16), halves
+
+
+def _rhat(scores: Floats) -> Floats:
+    n = scores.shape[2]
+    means = scores.mean(axis=2)
+    within = np.maximum((np.vecdot(scores, scores) - n * means**2).mean(axis=1), 0) / (n - 1)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.sqrt(means.var(axis=1, ddof=1) / within + (n - 1) / n)
+
+
+def _ess(chains: Floats) -> Floats:
+    n_chains, n = chains.shape[1:]
+    means = chains.mean(axis=2)
+    centred = chains - means[:, :, None]
+    between = means.var(axis=1, ddof=1)
+    # Most quantities decorrelate within a few lags; only the others pay for all of them.
+    lags = range(min(_SHORT_LAGS, n))
+    products = [np.vecdot(centred[:, :, : n - lag], centred[:, :, lag:]) for lag in lags]
+    times = _autocorrelation_time(np.mean(products, axis=2).T / n, between, n)
+    slow = np.isnan(times)
+    if slow.any():
+        length = fft.next_fast_len(2 * n, real=True)
+        power = (np.abs(fft.rfft(centred[slow], length)) ** 2).mean(axis=1)
+        times[slow] = _autocorrelation_time(fft.irfft(power, length)[:, :n] / n, between[slow], n)
+    return n_chains * n / np.maximum(times, 1 / np.log10(n_chains * n))
+
+
+def _autocorrelation_time(covariances: Floats, between: Floats, n: int) -> Floats:
+    """Geyer's initial monotone sequence; NaN where it has not ended within the lags given."""
+    variance = covariances[:, :1] + between[:, None]
+    constant = variance[:, 0] == 0
+    variance[constant] = 1
+    correlations = 1 - (covariances[:, :1] * n / (n - 1) - covariances) / variance
+    correlations[:, 0] = 1
+    even = correlations[:, :-1:2]
+    pairs = even + correlations[:, 1::2]
+    index = np.arange(pairs.shape[1])
+    ended = (pairs <= 0) | (2 * index + 1 >= n - 3)
+    end = (np.arange(len(pairs)), ended.argmax(axis=1))
+    total = (np.minimum.accumulate(pairs, axis=1) * (index < end[1][:, None])).sum(axis=1)
+    times = 2 * total - 1 + np.where((even[end] > 0) | (pairs[end] >= 0), even[end], 0)
+    return np.where(constant, 1.0, np.where(ended.any(axis=1), times, np.nan))

@@ -1,0 +1,284 @@
+"""`Posterior`: the draws of any model."""
+
+import html
+import itertools
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from .. import _checks, geometry
+from .._typing import Array, Floats
+from ..lattice.overlay import overlay
+from . import diagnostics, plots
+from .surface import Surface
+from .table import Table
+
+
+class ConvergenceWarning(UserWarning):
+    """The chains disagree, or have too few effective draws."""
+
+
+@dataclass
+class Context:
+    """What gives the draws their meaning."""
+
+    dims: dict[str, tuple[str, ...]]  # of each array with more axes than (chain, draw)
+    coords: dict[str, Array]  # the labels along each dimension
+    data: dict[str, Floats] = field(default_factory=dict)  # observed and expected
+    fixed: tuple[str, ...] = ()  # quantities that were not sampled
+    regions: geometry.Regions | None = None
+    surface: Surface | None = None
+
+
+class Posterior(Mapping[str, Array]):
+    """Draws from a posterior. ``posterior[name]`` is an array (chain, draw, ...).
+
+    Attributes
+    ----------
+    stats : dict of arrays (chain, draw, ...)
+        What the sampler reports, such as ``acceptance``.
+    info : dict
+        The model, the method, the length of warm-up and the seconds that sampling took.
+    """
+
+    def __init__(
+        self,
+        draws: dict[str, Array],
+        context: Context,
+        stats: dict[str, Array] | None = None,
+        info: dict[str, Any] | None = None,
+    ) -> None:
+        self._draws, self._context = draws, context
+        self.stats, self.info = stats or {}, info or {}
+        self._diagnostics: dict[str, tuple[Floats, Floats]] = {}
+
+    def __getitem__(self, name: str) -> Array:
+        if name not in self._draws:
+            raise KeyError(f"No draws of {name!r}; there are {', '.join(self)}.")
+        return self._draws[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._draws)
+
+    def __len__(self) -> int:
+        return len(self._draws)
+
+    __eq__ = object.__eq__
+    __hash__ = object.__hash__
+
+    @property
+    def coords(self) -> dict[str, Array]:
+        """The labels along each dimension, such as ``region`` and ``covariate``."""
+        return dict(self._context.coords)
+
+    @property
+    def surface(self) -> Surface:
+        """The risk surface of a `LatticeModel`."""
+        if self._context.surface is None:
+            raise AttributeError("This posterior has no surface; a LatticeModel gives one.")
+        return self._context.surface
+
+    def mean(self, name: str = "risk") -> Floats:
+        """The posterior mean."""
+        return self[name].mean(axis=(0, 1), dtype=float)
+
+    def exceedance(self, threshold: float = 1.0, name: str = "risk") -> Floats:
+        """The posterior probability of exceeding a threshold."""
+        return (self[name] > _checks.number(threshold, "threshold")).mean(axis=(0, 1))
+
+    def rhat(self, name: str) -> Floats:
+        """Rank-normalised split R-hat. It is NaN for a constant, or with under four draws."""
+        return self._convergence(name)[0].copy()[()]
+
+    def ess(self, name: str) -> Floats:
+        """Bulk effective sample size, over all chains."""
+        return self._convergence(name)[1].copy()[()]
+
+    def mcse(self, name: str) -> Floats:
+        """The Monte Carlo standard error of the posterior mean."""
+        return diagnostics.standard_error(self[name])[()]
+
+    def summary(self, names: str | Sequence[str] | None = None) -> Table:
+        """Mean, sd, median, 95% interval, ESS and R-hat, with a row for each number.
+
+        For one name given as a string, the rows have that quantity's own labels, so
+        ``districts.join(posterior.summary("risk").to_pandas())`` lines up.
+        """
+        index: list[Any] = []
+        blocks = []
+        for name in [names] if isinstance(names, str) else self if names is None else names:
+            blocks.append(self._statistics(name))
+            index += self._labels(name, bare=isinstance(names, str))
+        columns = ("mean", "sd", "2.5%", "median", "97.5%", "ess", "r_hat")
+        return Table(index, dict(zip(columns, np.hstack([np.zeros((7, 0)), *blocks]), strict=True)))
+
+    def aggregate(self, polygons: Any) -> "Posterior":
+        """The risks of other polygons, from the surfaces that were kept.
+
+        The polygons need not nest in the model's regions. Within each, the surface is weighted
+        by the cases expected there; any part outside the regions is left out.
+
+        Returns
+        -------
+        Posterior
+            With ``risk`` (chain, kept draw, polygon).
+        """
+        surface = self.surface
+        surface._require_kept()
+        cut = overlay(surface.lattice, polygons, self._context.data["expected"])
+        weights = cut.weights[:, np.flatnonzero(surface.lattice.inside)]
+        risk = [
+            (cut.totals @ ((weights @ fields.T) * factors.T[cut.region])).T
+            for fields, factors in zip(surface._fields, surface._factors, strict=True)
+        ]
+        context = Context({"risk": ("region",)}, {"region": cut.targets.ids}, regions=cut.targets)
+        return Posterior({"risk": np.array(risk)}, context, info=dict(self.info))
+
+    def lognormal_check(self) -> Table:
+        """How far exp(mean of the log surface) is from the mean of the surface, by region.
+
+        Area-level models take the two as equal (Follestad and Rue 2003, equations 60 to 62).
+        The columns are each region's effective number of nodes, the posterior means of its risk
+        and of the approximation, their ratio (at most 1), and the least ratio in any draw.
+        """
+        weights = self.surface.lattice.weights
+        ratios = self.stats["lognormal_ratio"]
+        approximation = (ratios * self["risk"]).mean(axis=(0, 1))
+        columns = {
+            "n_nodes": 1 / weights.power(2).sum(axis=1),
+            "risk": self.mean(),
+            "approximation": approximation,
+            "ratio": approximation / self.mean(),
+            "least_ratio": ratios.min(axis=(0, 1)),
+        }
+        return Table(self._labels("risk", bare=True), columns)
+
+    def plot_surface(
+        self, statistic: str = "mean", *, threshold: float = 1.0, ax: Any = None, **style: Any
+    ) -> Any:
+        """Map the surface's "mean", "sd" or "exceedance" of `threshold`, and return the Axes.
+
+        Other keywords go to Matplotlib's ``imshow``.
+        """
+        return plots.surface_map(self.surface, statistic, threshold, ax, style)
+
+    def plot_regions(
+        self, statistic: str = "mean", *, threshold: float = 1.0, ax: Any = None, **style: Any
+    ) -> Any:
+        """Map the regional risks' "mean", "sd" or "exceedance", or the "raw" ratios.
+
+        Returns the Axes. Other keywords go to Matplotlib's ``PatchCollection``.
+        """
+        _checks.choice(statistic, "statistic", ("mean", "sd", "exceedance", "raw"))
+        values = {
+            "mean": self.mean,
+            "sd": lambda: self["risk"].std(axis=(0, 1)),
+            "exceedance": lambda: self.exceedance(threshold),
+            "raw": self._raw_ratios,
+        }[statistic]()
+        return plots.region_map(self._regions(), values, statistic, threshold, ax, style)
+
+    def plot_smoothing(self, *, ax: Any = None) -> Any:
+        """Map the raw ratios beside the posterior mean risks, on one scale. `ax` is two Axes."""
+        return plots.smoothing_maps(self._regions(), self._raw_ratios(), self.mean(), ax)
+
+    def plot_trace(self, names: str | Sequence[str] | None = None, *, ax: Any = None) -> Any:
+        """Plot the chains, and return an array of Axes, one for each name.
+
+        By default every scalar is shown, and ``risk``. Of an array, the element with the least
+        ESS is shown.
+        """
+        if names is None:
+            names = [name for name in self._sampled() if self[name].ndim == 2 or name == "risk"]
+        traces = {}
+        for name in [names] if isinstance(names, str) else names:
+            slowest = int(np.argmin(np.nan_to_num(self.ess(name))))
+            traces[self._labels(name)[slowest]] = self._columns(name)[:, :, slowest]
+        return plots.traces(traces, ax)
+
+    def __repr__(self) -> str:
+        heading, table, notes = self._report()
+        return "\n".join([heading, *([repr(table)] if table.index else []), *notes])
+
+    def _repr_html_(self) -> str:
+        heading, table, notes = self._report()
+        first, *rest = (f"<p>{html.escape(line)}</p>" for line in [heading, *notes])
+        return first + table._repr_html_() + "".join(rest)
+
+    def _report(self) -> tuple[str, Table, list[str]]:
+        n_chains, n_draws = next(iter(self.values())).shape[:2]
+        heading = f"Posterior of {self.info.get('model', 'a model')}: "
+        heading += f"{n_chains} chains of {n_draws:,} draws"
+        short = [name for name in self._sampled() if self[name][0, 0].size <= 12]
+        notes = [f"{name} is fixed at {self[name].flat[0]:.4g}" for name in self._context.fixed]
+        for name in self._sampled():
+            if name not in short:
+                mean, (rhat, ess) = self.mean(name), self._convergence(name)
+                notes.append(
+                    f"{name}: {mean.size:,} means from {mean.min():.3g} to {mean.max():.3g}; "
+                    f"least ess {ess.min():.0f}, greatest r_hat {np.fmax.reduce(rhat, None):.3f}"
+                )
+        return heading, self.summary(short), notes
+
+    def _sampled(self) -> list[str]:
+        return [name for name in self if name not in self._context.fixed]
+
+    def _columns(self, name: str) -> Array:
+        return self[name].reshape(*self[name].shape[:2], -1)
+
+    def _labels(self, name: str, bare: bool = False) -> list[Any]:
+        axes = [self._context.coords[dim].tolist() for dim in self._context.dims.get(name, ())]
+        if not axes:
+            return [name]
+        if bare:
+            return axes[0] if len(axes) == 1 else list(itertools.product(*axes))
+        return [f"{name}[{', '.join(map(str, key))}]" for key in itertools.product(*axes)]
+
+    def _convergence(self, name: str) -> tuple[Floats, Floats]:
+        if name not in self._diagnostics:
+            self._diagnostics[name] = diagnostics.convergence(self[name])
+        return self._diagnostics[name]
+
+    def _statistics(self, name: str) -> Floats:
+        columns = self._columns(name)
+        blocks = []
+        for first in range(0, columns.shape[2], 256):
+            part = columns[:, :, first : first + 256]
+            rows = np.sort(part.reshape(-1, part.shape[2]).T.astype(float, order="C"))
+            sd = rows.std(axis=1, ddof=min(rows.shape[1] - 1, 1))
+            blocks.append([rows.mean(axis=1), sd, *np.quantile(rows, [0.025, 0.5, 0.975], axis=1)])
+        return np.vstack([np.hstack(blocks), np.ravel(self.ess(name)), np.ravel(self.rhat(name))])
+
+    def _regions(self) -> geometry.Regions:
+        return self._context.regions or self.surface.lattice._outlines()
+
+    def _raw_ratios(self) -> Floats:
+        if not self._context.data:
+            raise ValueError("These regions have no counts, so there are no raw ratios.")
+        expected = self._context.data["expected"]
+        return self._context.data["observed"] / np.where(expected > 0, expected, np.nan)
+
+    def _warn_unless_converged(self, advice: str) -> None:
+        n_chains, n_draws = next(iter(self.values())).shape[:2]
+        faults = []
+        for name in self._sampled():
+            rhat, ess = (np.ravel(values) for values in self._convergence(name))
+            if (rhat > 1.01).any():
+                worst = int(np.nanargmax(rhat))
+                faults.append(f"{self._labels(name)[worst]} has R-hat {rhat[worst]:.3f}")
+            elif not (ess >= 100 * n_chains).all():
+                worst = int(np.argmin(np.nan_to_num(ess)))
+                faults.append(f"{self._labels(name)[worst]} has ESS {ess[worst]:.0f}")
+            elif np.isnan(rhat).all():
+                faults.append(f"{name} never moved")
+        if faults:
+            warnings.warn(
+                f"The run has not converged: {'; '.join(faults)}. R-hat should be at most 1.01 "
+                f"and ESS at least {100 * n_chains}. Try draws={4 * max(n_draws, 250)} and a "
+                f"longer warmup{advice}.",
+                ConvergenceWarning,
+                stacklevel=3,
+            )

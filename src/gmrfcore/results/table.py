@@ -1,0 +1,77 @@
+"""A small labelled table that prints well and needs no pandas."""
+
+import html
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._extras import require
+from .._typing import Array
+
+_MOST_ROWS = 30
+
+
+class Table(Mapping[str, Array]):
+    """Columns by name, with a label for each row in `index`.
+
+    ``table["mean"]`` is an array, and ``table.row("precision")`` a dict.
+    """
+
+    def __init__(self, index: Sequence[Any], columns: Mapping[str, Any]) -> None:
+        self.index = list(index)
+        self._columns = {name: np.asarray(values) for name, values in columns.items()}
+
+    def __getitem__(self, name: str) -> Array:
+        if name not in self._columns:
+            raise KeyError(f"No column {name!r} among {list(self)}; for a row, use row({name!r}).")
+        return self._columns[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._columns)
+
+    def __len__(self) -> int:
+        return len(self._columns)
+
+    def row(self, label: Any) -> dict[str, Any]:
+        """The values in one row."""
+        if label not in self.index:
+            raise KeyError(f"No row {label!r}; the first are {self.index[:5]}.")
+        position = self.index.index(label)
+        return {name: values.item(position) for name, values in self.items()}
+
+    def to_pandas(self) -> Any:
+        """The table as a DataFrame."""
+        pandas = require("pandas")
+        return pandas.DataFrame(self._columns, index=pandas.Index(self.index))
+
+    def _cells(self) -> list[list[str]]:
+        n = len(self.index)
+        shown = range(n) if n <= _MOST_ROWS else [*range(12), -1, *range(n - 5, n)]
+        return [["", *self]] + [
+            [str(self.index[k]), *(_format(name, values[k]) for name, values in self.items())]
+            if k >= 0
+            else [f"... {n - 17:,} more"] + [""] * len(self)
+            for k in shown
+        ]
+
+    def __repr__(self) -> str:
+        rows = self._cells()
+        first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
+        lines = ([label.ljust(first), *map(str.rjust, rest, widths)] for label, *rest in rows)
+        return "\n".join("  ".join(line).rstrip() for line in lines)
+
+    def _repr_html_(self) -> str:
+        def line(cells: list[str], tag: str) -> str:
+            return "<tr>" + "".join(f"<{tag}>{html.escape(c)}</{tag}>" for c in cells) + "</tr>"
+
+        header, *rows = self._cells()
+        return f"<table>{line(header, 'th')}{''.join(line(row, 'td') for row in rows)}</table>"
+
+
+def _format(column: str, value: Any) -> str:
+    if not isinstance(value, np.floating):
+        return str(value)
+    if column == "r_hat":
+        return f"{value:.3f}"
+    return f"{value:.0f}" if column.startswith("ess") or 1e3 <= abs(value) < 1e9 else f"{value:.4g}"

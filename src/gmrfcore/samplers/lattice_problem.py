@@ -1,0 +1,72 @@
+"""The posterior of the lattice model, and the records that both of its samplers keep."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._typing import Floats, Ints
+from ..correlation.spectrum import Spectrum
+from ..hyperparameters import Hyperparameters
+from ..lattice import Lattice
+from ..likelihoods import Poisson
+from ..regression import Regression
+from ..results.surface import SurfaceTotals
+from .chain import Sampler
+
+
+@dataclass(frozen=True)
+class LatticeProblem:
+    """predictor = log(weights @ exp(x + node covariates)) + design @ betas + unstructured.
+
+    Node covariates are centred; their means are in the design. Ranges are in map units.
+    """
+
+    lattice: Lattice
+    likelihood: Poisson
+    spectrum: Spectrum
+    hyper: Hyperparameters
+    regression: Regression
+    node_betas: Ints  # which coefficients have a covariate on the nodes
+    node_design: Floats  # those covariates by the nodes inside
+    has_unstructured: bool
+    surface_draws: int
+
+
+class LatticeSampler(Sampler):
+    """What the samplers of a `LatticeProblem` share."""
+
+    def __init__(self, problem: LatticeProblem, stats: dict[str, tuple[int, ...]]) -> None:
+        self.problem = problem
+        lattice = problem.lattice
+        self.nodes = np.flatnonzero(lattice.inside)
+        self.weights = lattice.weights[:, self.nodes]
+        self.shares = lattice._shares()
+        regional = (lattice.n_regions,)
+        self.stats = stats | {"lognormal_ratio": regional}
+        self.shapes = {
+            **{member.name: () for member in problem.hyper.members},
+            **problem.regression.shapes,
+            **({"unstructured": regional} if problem.has_unstructured else {}),
+            "risk": regional,
+            **self.stats,
+        }
+
+    def chain_bytes(self, draws: int) -> float:
+        kept = min(draws, self.problem.surface_draws)
+        return 200.0 * self.problem.lattice._grid.size + 8.0 * kept * len(self.nodes)
+
+    def new_totals(self, draws: int) -> SurfaceTotals:
+        """An empty accumulator for one chain."""
+        return SurfaceTotals(self.shares, draws, self.problem.surface_draws)
+
+    def record(
+        self, theta: Floats, betas: Floats, log_field: Floats, field_risk: Floats, factor: Floats
+    ) -> dict[str, Any]:
+        """One draw. The risk is that of the field times the factor that is constant by region."""
+        return {
+            **self.problem.hyper.values(theta),
+            **self.problem.regression.split(betas),
+            "risk": field_risk * factor,
+            "lognormal_ratio": np.exp(self.weights @ log_field) / field_risk,
+        }

@@ -1,0 +1,240 @@
+"""The change of variables that makes the lattice posterior nearly standard normal.
+
+The likelihood is replaced by Gaussian pseudo-observations of the regional means of the field.
+Under them the lowest cosine frequencies and the betas get their joint precision matrix; the
+other frequencies keep their prior variances; and all are centred on their posterior mean, which
+follows the hyperparameters to first order. Only the speed of the sampler depends on these
+approximations: its target is the exact density of the transformed variables.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy import linalg, sparse
+
+from .. import _band
+from .._cosine import Transform
+from .._joint import Scales
+from .._memory import aligned_zeros
+from .._typing import Floats, Ints
+from ..lattice.cosine import CosineLayout
+from .lattice_problem import LatticeProblem
+
+_N_PROBES = 16
+LOW = 7
+SOFT = 1.0
+
+
+class Modes:
+    """The model in the cosine basis, split into a dense block and the high frequencies."""
+
+    def __init__(self, problem: LatticeProblem, nodes: Ints, weights: sparse.csr_array) -> None:
+        self.problem = problem
+        shape = problem.lattice.shape
+        self.layout = CosineLayout(shape, nodes)
+        self.window_index = self.layout.window_index(nodes)
+        self.weights = sparse.csr_array(
+            (
+                weights.data,
+                self.window_index[weights.indices].astype(np.intc),
+                weights.indptr.astype(np.intc),
+            ),
+            (weights.shape[0], self.layout.n_window),
+        )
+        self.design = problem.regression.design
+        self.has_unstructured = problem.has_unstructured
+        self.node_betas = problem.node_betas.astype(np.intc)
+        self.node_design = np.zeros((len(self.node_betas), self.layout.n_window))
+        self.node_design[:, self.window_index] = problem.node_design
+
+        # Factorising the dense block should cost about as much as a transform.
+        n_low = round(LOW * math.prod(shape) ** (1 / 3))
+        radii = np.hypot.outer(*problem.spectrum.frequencies)
+        self.low = np.argsort(radii, axis=None, kind="stable")[:n_low]
+        self.low_index = self.layout.coefficient_index(self.low).astype(np.intc)
+        self.dense_mean = np.r_[np.zeros(len(self.low)), problem.regression.mean]
+        self.n_dense = len(self.dense_mean)
+
+        # How the regional means depend on the dense block.
+        self.jacobian = np.c_[np.empty((weights.shape[0], len(self.low))), self.design]
+        self.jacobian[:, len(self.low) + self.node_betas] += weights @ problem.node_design.T
+        rows, columns = np.divmod(nodes, shape[1])
+        down, across = np.divmod(self.low, shape[1])
+        row_basis = self.layout.rows.basis(np.arange(down.max() + 1))
+        column_basis = self.layout.columns.basis(np.arange(across.max() + 1))[columns]
+        for frequency in np.unique(down):
+            chosen = np.flatnonzero(down == frequency)
+            waves = column_basis[:, across[chosen]] * row_basis[rows, frequency, None]
+            self.jacobian[:, chosen] = weights @ waves
+
+    def prior(self, values: dict[str, float]) -> tuple[Floats, Floats]:
+        """The eigenvalues at unit variance, and the prior precisions of the dense block."""
+        problem = self.problem
+        eigenvalues = problem.spectrum.eigenvalues(values["range"] / problem.lattice.cell_size)
+        low = values["precision"] * eigenvalues.take(self.low)
+        return eigenvalues, np.concatenate([low, problem.regression.precision])
+
+
+class Transport:
+    """Maps from z to the coefficients for every theta, fitted near `centre`.
+
+    Parameters
+    ----------
+    root : matrix
+        Its columns are steps of about one posterior standard deviation of theta.
+    pseudo, curvature : arrays by region
+        Pseudo-observations of the predictor, and their precisions.
+    offset : array by region
+        By how much the predictor exceeds its linear approximation (Jensen's inequality).
+    """
+
+    def __init__(
+        self,
+        modes: Modes,
+        centre: Floats,
+        root: Floats,
+        pseudo: Floats,
+        curvature: Floats,
+        offset: Floats,
+        rng: np.random.Generator,
+    ) -> None:
+        self.modes, self.centre = modes, centre
+        self.pseudo, self.curvature = pseudo, curvature
+        steps = root * np.minimum(1.2, 1 / np.abs(root).max(axis=0, initial=0))
+        self.inverse_steps = np.linalg.inv(steps)
+
+        values = modes.problem.hyper.values(centre)
+        linear = LinearProblem(modes)
+        self.high_variance = linear.probe(values, rng)
+        self.total_weight = self.weights(values).sum()
+        self.gram = modes.jacobian.T @ (modes.jacobian * self.weights(values)[:, None])
+
+        def pull(theta: Floats) -> Floats:
+            return linear.pull(self, modes.problem.hyper.values(theta), pseudo - offset)
+
+        slopes = [(pull(centre + step) - pull(centre - step)) / 2 for step in steps.T]
+        pulls = np.array([pull(centre), *slopes])
+        self.pulls = pulls[:, : -modes.n_dense].astype(np.float32)
+        self.dense_pulls = pulls[:, -modes.n_dense :].copy()
+
+    def weights(self, values: dict[str, float]) -> Floats:
+        """The precision of each pseudo-observation given the dense block alone."""
+        variance = SOFT * self.high_variance + 1 / values.get("unstructured_precision", math.inf)
+        return self.curvature / (1 + self.curvature * variance)
+
+    def gram_scale(self, values: dict[str, float]) -> float:
+        """How the unstructured variance changes the data's weight on the dense block."""
+        if self.modes.has_unstructured and self.total_weight:
+            return self.weights(values).sum() / self.total_weight
+        return 1.0
+
+    def fill(self, scales: Scales, theta: Floats) -> float:
+        """Set the scales for theta. Return the terms of the log density that are free of z."""
+        modes, n = self.modes, self.modes.n_dense
+        values = modes.problem.hyper.values(theta)
+        eigenvalues, scales.dense_precision = _, precision = modes.prior(values)
+        weights = np.ones(1 + len(theta))
+        weights[1:] = 4 * np.tanh(self.inverse_steps @ (theta - self.centre) / 4)
+        scales.set_modes(eigenvalues, values["precision"], self.pulls, weights, modes.low_index)
+
+        stride, size = _band.layout(n, n - 1)
+        scales.factor = factor = aligned_zeros(size)
+        np.multiply(self.gram, self.gram_scale(values), factor[: n * stride].reshape(n, -1)[:, :n])
+        diagonal = factor[: n * (stride + 1) : stride + 1]
+        diagonal += precision
+        if _band.factor(factor, n, n - 1):
+            return -math.inf
+        scales.dense_shift = shift = np.zeros(-(-n // 8) * 8)
+        shift[:n] = weights @ self.dense_pulls
+        _band.solve(factor, n, n - 1, shift[:, None], False)
+        constant = np.log(precision[: len(modes.low)]).sum() / 2 - np.log(diagonal).sum()
+
+        if modes.has_unstructured:
+            scales.unstructured_precision = kappa = values["unstructured_precision"]
+            scales.pseudo = self.pseudo
+            scales.gain = self.curvature / (kappa + self.curvature)
+            scales.spread = (kappa + self.curvature) ** -0.5
+            constant -= np.log1p(self.curvature / kappa).sum() / 2
+        return float(constant)
+
+
+class LinearProblem:
+    """The posterior mean under the pseudo-observations, by conjugate gradients over the regions."""
+
+    def __init__(self, modes: Modes) -> None:
+        self.modes = modes
+        self.transform = Transform(modes.layout)
+        self.scales = Scales(modes.layout.n_coefficients)
+        self.window = aligned_zeros(modes.layout.n_window, np.float32)
+        self.weights = modes.weights.astype(np.float32)
+        self.transposed = self.weights.T
+
+    def _set(self, values: dict[str, float]) -> tuple[Floats, Floats]:
+        """The prior standard deviations of the high frequencies, and the dense precisions."""
+        eigenvalues, precision = self.modes.prior(values)
+        no_pulls = np.zeros((1, self.modes.layout.n_coefficients), np.float32)
+        self.scales.set_modes(
+            eigenvalues, values["precision"], no_pulls, np.zeros(1), self.modes.low_index
+        )
+        return np.asarray(self.scales.sd_single), precision
+
+    def _means(self, coefficients: Floats) -> Floats:
+        self.transform.synthesize(coefficients, self.window)
+        return self.weights @ self.window
+
+    def _spread(self, regional: Floats) -> Floats:
+        coefficients = aligned_zeros(self.modes.layout.n_coefficients, np.float32)
+        self.transform.analyze(self.transposed @ regional.astype(np.float32), coefficients)
+        return coefficients
+
+    def probe(self, values: dict[str, float], rng: np.random.Generator) -> Floats:
+        """Estimate the prior variance that the high frequencies give each regional mean."""
+        sd, _ = self._set(values)
+        noise = (rng.random(len(sd), np.float32) - np.float32(0.5) for _ in range(_N_PROBES))
+        return 12 * np.mean([self._means(sd * u).astype(float) ** 2 for u in noise], axis=0)
+
+    def pull(self, transport: Transport, values: dict[str, float], observed: Floats) -> Floats:
+        """The posterior mean times the transport's precision: high frequencies, then dense.
+
+        The equation is (C + noise + J prior^-1 J^T) alpha = observed, for the covariance C of the
+        high frequencies. The preconditioner M has the diagonal of C in its place. M times the
+        search direction follows by recurrence, so flat priors need no inverse.
+        """
+        modes, jacobian = self.modes, self.modes.jacobian
+        sd, precision = self._set(values)
+        weights = transport.weights(values)
+        gram = transport.gram
+        if modes.has_unstructured:
+            gram = jacobian.T @ (jacobian * weights[:, None])
+        solve = _solver(gram + np.diag(precision))
+
+        alpha, dense = np.zeros(len(observed)), modes.dense_mean.copy()
+        residual = observed - jacobian @ dense
+        direction = image = dense_direction = np.zeros(1)
+        previous = math.inf
+        for _ in range(100):
+            dense_step = solve(jacobian.T @ (weights * residual))
+            step = weights * (residual - jacobian @ dense_step)
+            size = residual @ step
+            if not size > 1e-3:  # in posterior variances, summed over the regions
+                dense += dense_step
+                alpha += step
+                break
+            carry, previous = size / previous, size
+            direction = step + carry * direction
+            image = residual + carry * image
+            dense_direction = dense_step + carry * dense_direction
+            product = image - SOFT * transport.high_variance * direction
+            product += self._means(sd * sd * self._spread(direction))
+            length = size / (direction @ product)
+            alpha += length * direction
+            dense += length * dense_direction
+            residual = residual - length * product
+        dense_pull = transport.gram_scale(values) * (transport.gram @ dense) + precision * dense
+        return np.concatenate([self._spread(alpha), dense_pull])
+
+
+def _solver(matrix: Floats) -> Any:
+    factor = linalg.cho_factor(matrix, check_finite=False)
+    return lambda b: linalg.cho_solve(factor, b, check_finite=False)

@@ -1,0 +1,49 @@
+/* Run-time choice of vector instructions.
+ *
+ * A kernel file is compiled once for each instruction set by each_isa.h, and DISPATCH(f) is the
+ * best copy of f that the processor runs. GMRFCORE_SIMD=baseline or avx2 caps the choice.
+ */
+#ifndef GMRFCORE_DISPATCH_H
+#define GMRFCORE_DISPATCH_H
+
+#include <math.h>
+#include <stddef.h>
+#include <stdint.h>
+#include <stdlib.h>
+#include <string.h>
+
+#if defined(__GNUC__)
+#define ALWAYS_INLINE static inline __attribute__((always_inline))
+#define UNROLL _Pragma("GCC unroll 16")
+#else
+#define ALWAYS_INLINE static inline
+#define UNROLL
+#endif
+
+#define PASTE_(a, b) a##_##b
+#define PASTE(a, b) PASTE_(a, b)
+
+#if defined(__GNUC__) && defined(__x86_64__)
+#define SIMD_X86 1
+
+static int simd_bytes_detect(void) {
+    const char *cap = getenv("GMRFCORE_SIMD");
+    if (cap && !strcmp(cap, "baseline")) return 16;
+    if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) return 16;
+    if (cap && !strcmp(cap, "avx2")) return 32;
+    return __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") ? 64 : 32;
+}
+
+/* Bytes in a vector register. Each module calls this on import, before any thread can. */
+static inline int simd_bytes(void) {
+    static int bytes = 0;
+    return bytes ? bytes : (bytes = simd_bytes_detect());
+}
+
+#define DISPATCH(f) (simd_bytes() == 64 ? f##_avx512 : simd_bytes() == 32 ? f##_avx2 : f##_baseline)
+#else
+static inline int simd_bytes(void) { return 16; }
+#define DISPATCH(f) f##_baseline
+#endif
+
+#endif
