@@ -17,7 +17,8 @@ cdef extern from "simd/cosine.h" nogil:
     void simd_advance_modes(
         Py_ssize_t, double*, double*, const float*, const float*, float*, double, double, double
     )
-    double simd_place_modes(Py_ssize_t, const double*, const double*, const float*, double*)
+    double simd_place_single(Py_ssize_t, const double*, const float*, const float*, float*)
+    double simd_place_double(Py_ssize_t, const double*, const double*, const float*, double*)
 
 
 cdef class Transform:

@@ -14,14 +14,16 @@ double-precision density.
 import numpy as np
 
 from cython cimport floating
-from libc.math cimport cos, log, sin
+from libc.math cimport INFINITY, cos, log, sin
 from libc.string cimport memcpy, memset
 from numpy.random cimport bitgen_t
 from scipy.linalg.cython_blas cimport ddot
 
-from gmrfcore._band cimport Band, band_at, band_solve, padded
+from gmrfcore._band cimport (
+    Band, band_at, band_factor, band_logdet, band_size, band_solve, padded,
+)
 from gmrfcore._cosine cimport (
-    Transform, simd_advance_modes, simd_place_modes, simd_scale_modes,
+    Transform, simd_advance_modes, simd_place_double, simd_place_single, simd_scale_modes,
 )
 from gmrfcore._likelihood cimport Likelihood, simd_exp_double, simd_exp_single
 from gmrfcore._random cimport bits_of, random_standard_normal_fill
@@ -36,8 +38,11 @@ cdef class Scales:
         double[::1] sd, factor, dense_shift, dense_precision, gain, spread, pseudo
         float[::1] sd_single, shift
         double unstructured_precision
+        double growth  # of the variance in the high frequencies, from its usual value
 
-    def __init__(self, Py_ssize_t n_coefficients):
+    def __init__(self, Py_ssize_t n_coefficients, Py_ssize_t n_dense):
+        self.factor = aligned_zeros(band_size(band_at(NULL, n_dense, n_dense - 1)))
+        self.dense_shift = np.zeros(padded(n_dense))
         self.sd = aligned_zeros(n_coefficients)
         self.sd_single = aligned_zeros(n_coefficients, np.float32)
         self.shift = aligned_zeros(n_coefficients, np.float32)
@@ -58,6 +63,33 @@ cdef class Scales:
                 self.sd[low_modes[k]] = 0
                 self.sd_single[low_modes[k]] = 0
                 self.shift[low_modes[k]] = 0
+
+    def set_dense(
+        self, const double[:, ::1] gram, double gram_scale, double[::1] precision,
+        const double[::1] pull,
+    ):
+        """Factorise gram_scale * gram + diag(precision), and return its log determinant."""
+        cdef Py_ssize_t i, k, n = precision.shape[0]
+        cdef Band band = band_at(&self.factor[0], n, n - 1)
+        cdef double* column
+        cdef const double* source
+        cdef double logdet = INFINITY
+        self.dense_precision = precision
+        with nogil:
+            for k in range(padded(n)):
+                column = band.values + k * band.stride
+                for i in range(max(k, n), padded(n)):
+                    column[i] = 0
+                self.dense_shift[k] = pull[k] if k < n else 0
+                if k < n:
+                    source = &gram[k, 0]
+                    for i in range(k, n):
+                        column[i] = gram_scale * source[i]
+                    column[k] += precision[k]
+            if band_factor(band) == 0:
+                band_solve(band, &self.dense_shift[0], 1, False)
+                logdet = band_logdet(band)
+        return logdet
 
 
 cdef class Point:
@@ -115,21 +147,38 @@ cdef class Dynamics:
 
     def evaluate(self, Scales scales, Point point):
         """Fill the point, and return the log density of z, less the terms free of z."""
-        cdef Py_ssize_t k
         cdef double squares, total
         with nogil:
-            squares = simd_place_modes(
+            squares = simd_place_double(
                 self.n_coefficients, &self.z[0], &scales.sd[0], &scales.shift[0],
                 &self.coefficients[0],
             )
             total = self._forward(
                 scales, point, &self.coefficients[0], &point.log_field[0], &point.field[0]
             )
-            for k in range(self.n_dense):
-                squares += scales.dense_precision[k] * (point.dense[k] - self.dense_mean[k]) ** 2
-            for k in range(self.n_regions * self.has_unstructured):
-                squares += scales.unstructured_precision * point.unstructured[k] ** 2
-        return total - squares / 2
+        return total - (squares + self._prior_squares(scales, point)) / 2
+
+    def estimate(self, Scales scales):
+        """The same log density, in single precision."""
+        cdef double squares, total
+        with nogil:
+            squares = simd_place_single(
+                self.n_coefficients, &self.z[0], &scales.sd_single[0], &scales.shift[0],
+                &self.work[0],
+            )
+            total = self._forward(
+                scales, self.moving, &self.work[0], &self.window[0], &self.window[0]
+            )
+        return total - (squares + self._prior_squares(scales, self.moving)) / 2
+
+    cdef double _prior_squares(self, Scales scales, Point point) noexcept nogil:
+        cdef Py_ssize_t k
+        cdef double squares = 0
+        for k in range(self.n_dense):
+            squares += scales.dense_precision[k] * (point.dense[k] - self.dense_mean[k]) ** 2
+        for k in range(self.n_regions * self.has_unstructured):
+            squares += scales.unstructured_precision * point.unstructured[k] ** 2
+        return squares
 
     def integrate(self, Scales scales, double step, int n_steps, rng):
         """Move z along a trajectory from a fresh momentum. Return the kinetic energy lost.

@@ -81,7 +81,9 @@ class Gamma(Prior):
             raise TypeError("Gamma takes exactly one of rate= and scale= (which is 1 / rate).")
         self.shape = _checks.positive(shape, "shape")
         self.rate = (
-            _checks.positive(rate, "rate") if scale is None else 1 / _checks.positive(scale, "scale")
+            _checks.positive(rate, "rate")
+            if scale is None
+            else 1 / _checks.positive(scale, "scale")
         )
 
     def _logpdf(self, x: Any) -> Any:

@@ -37,7 +37,12 @@ def _log_range(range_: float) -> float:
 
 def polynomial(name: str, range_: float) -> Floats:
     """The 3x3 matrix C for which the stencil's spectrum is sum C[p, q] a^p b^q."""
-    return _coefficient_spline(name)(_log_range(range_))[_TERMS]
+    # The knots are evenly spaced, and this is several times quicker than calling the spline.
+    spline, x = _coefficient_spline(name), _log_range(range_)
+    knots = spline.x
+    piece = min(int((x - knots[0]) / (knots[1] - knots[0])), len(knots) - 2)
+    t = x - knots[piece]
+    return np.dot((t**3, t**2, t, 1.0), spline.c[:, piece])[_TERMS]
 
 
 def stencil(name: str, range_: float) -> Floats:

@@ -59,7 +59,7 @@ class LatticeModel:
     >>> import gmrfcore as gm
     >>> lattice = gm.Lattice.from_labels([[0, 0, 1, 1], [2, 2, 3, 3]])
     >>> model = gm.LatticeModel([5, 9, 14, 30], [14] * 4, lattice, precision=2, range=3)
-    >>> posterior = model.sample(rng=1)
+    >>> posterior = model.sample(1000, rng=1)
     >>> posterior["risk"].shape
     (4, 1000, 4)
     >>> posterior.mean("risk").argsort().tolist()
@@ -134,8 +134,11 @@ class LatticeModel:
 
         Parameters
         ----------
-        draws, warmup : int, optional
-            Iterations of each chain that are kept (1,000), and that come before those.
+        draws : int, optional
+            Iterations kept from each chain. By default 1,000, doubled up to three times while
+            the chains have not converged.
+        warmup : int, optional
+            Iterations before those, in which the sampler adapts.
         chains : int
         method : {"joint", "block"}
             "block" is the paper's sampler, whose precision and range converge very slowly.
@@ -162,8 +165,9 @@ class LatticeModel:
         surface_draws = _checks.integer(surface_draws, "surface_draws", 0)
         problem = dataclasses.replace(self._problem, surface_draws=surface_draws)
         sampler = _choose_sampler(problem, method, block_order)
-        run = runner.run(
+        posterior = runner.run(
             sampler,
+            lambda run: _describe(sampler, method, run),
             draws=draws,
             warmup=warmup,
             chains=chains,
@@ -171,20 +175,6 @@ class LatticeModel:
             n_jobs=n_jobs,
             progress=progress,
         )
-        stats = {name: run.trace.pop(name) for name in sampler.stats}
-        regional = [name for name in ("risk", "unstructured") if name in run.trace]
-        context = Context(
-            dims=dict.fromkeys(regional, ("region",)),
-            coords={"region": self.lattice.ids},
-            data={"observed": problem.likelihood.observed, "expected": problem.likelihood.expected},
-            fixed=tuple(m.name for m in problem.hyper.members if m.prior is None),
-            surface=Surface._pool(self.lattice, run.totals),
-        )
-        if problem.regression.names:
-            context.dims["coef"] = ("covariate",)
-            context.coords["covariate"] = np.array(problem.regression.names, object)
-        info = {"model": "LatticeModel", "method": method, **run.info}
-        posterior = Posterior(run.trace, context, stats, info)
         posterior._warn_unless_converged(', or method="joint"' if method == "block" else "")
         _warn_about_range(posterior["range"], problem.hyper.members[1], self.lattice.cell_size)
         return posterior
@@ -270,6 +260,24 @@ def _choose_sampler(problem: LatticeProblem, method: str, order: int | None) -> 
     if order > 3:
         raise ValueError(f"block_order must be 0, 1, 2 or 3; got {order}.")
     return BlockSampler(problem, order)
+
+
+def _describe(sampler: LatticeSampler, method: str, run: runner.Run) -> Posterior:
+    problem = sampler.problem
+    stats = {name: run.trace.pop(name) for name in sampler.stats}
+    regional = [name for name in ("risk", "unstructured") if name in run.trace]
+    context = Context(
+        dims=dict.fromkeys(regional, ("region",)),
+        coords={"region": problem.lattice.ids},
+        data={"observed": problem.likelihood.observed, "expected": problem.likelihood.expected},
+        fixed=tuple(m.name for m in problem.hyper.members if m.prior is None),
+        surface=Surface._pool(problem.lattice, run.totals),
+    )
+    if problem.regression.names:
+        context.dims["coef"] = ("covariate",)
+        context.coords["covariate"] = np.array(problem.regression.names, object)
+    info = {"model": "LatticeModel", "method": method, **run.info}
+    return Posterior(run.trace, context, stats, info)
 
 
 def _warn_about_range(draws: Floats, parameter: Hyperparameter, cell_size: float) -> None:

@@ -209,7 +209,7 @@ class Posterior(Mapping[str, Array]):
         return first + table._repr_html_() + "".join(rest)
 
     def _report(self) -> tuple[str, Table, list[str]]:
-        n_chains, n_draws = next(iter(self.values())).shape[:2]
+        n_chains, n_draws = self._size
         heading = f"Posterior of {self.info.get('model', 'a model')}: "
         heading += f"{n_chains} chains of {n_draws:,} draws"
         short = [name for name in self._sampled() if self[name][0, 0].size <= 12]
@@ -261,8 +261,13 @@ class Posterior(Mapping[str, Array]):
         expected = self._context.data["expected"]
         return self._context.data["observed"] / np.where(expected > 0, expected, np.nan)
 
-    def _warn_unless_converged(self, advice: str) -> None:
-        n_chains, n_draws = next(iter(self.values())).shape[:2]
+    @property
+    def _size(self) -> tuple[int, ...]:
+        return next(iter(self.values())).shape[:2]
+
+    def _faults(self) -> list[str]:
+        """The signs that the run has not converged."""
+        n_chains = self._size[0]
         faults = []
         for name in self._sampled():
             rhat, ess = (np.ravel(values) for values in self._convergence(name))
@@ -274,7 +279,11 @@ class Posterior(Mapping[str, Array]):
                 faults.append(f"{self._labels(name)[worst]} has ESS {ess[worst]:.0f}")
             elif np.isnan(rhat).all():
                 faults.append(f"{name} never moved")
-        if faults:
+        return faults
+
+    def _warn_unless_converged(self, advice: str = "") -> None:
+        n_chains, n_draws = self._size
+        if faults := self._faults():
             warnings.warn(
                 f"The run has not converged: {'; '.join(faults)}. R-hat should be at most 1.01 "
                 f"and ESS at least {100 * n_chains}. Try draws={4 * max(n_draws, 250)} and a "

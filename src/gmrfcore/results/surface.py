@@ -19,22 +19,20 @@ class SurfaceTotals:
     divide each cell.
     """
 
-    def __init__(self, shares: sparse.csr_array, draws: int, n_kept: int) -> None:
-        self.shares = shares
-        n_nodes, n_regions = shares.shape
-        self.count = 0
-        self.mean, self.squares, self.above_one = np.zeros((3, n_nodes))
-        self.spacing = -(-draws // n_kept) if n_kept else draws + 1
-        self.fields = np.zeros((-(-draws // self.spacing) if n_kept else 0, n_nodes), np.float32)
-        self.factors = np.zeros((len(self.fields), n_regions))
-
-    @property
-    def n_kept(self) -> int:
-        return min(-(-self.count // self.spacing), len(self.fields))
+    def __init__(self, shares: sparse.csr_array, most_kept: int) -> None:
+        self.shares, self.most_kept = shares, most_kept
+        self.count, self.spacing = 0, 1
+        self.mean, self.squares, self.above_one = np.zeros((3, shares.shape[0]))
+        self.fields: list[Floats] = []
+        self.factors: list[Floats] = []
 
     def add(self, field: Floats, factor: Floats) -> None:
-        if len(self.fields) and self.count % self.spacing == 0:
-            self.fields[self.n_kept], self.factors[self.n_kept] = field, factor
+        if self.most_kept and self.count % self.spacing == 0:
+            self.fields.append(field.astype(np.float32))
+            self.factors.append(factor)
+            if len(self.fields) > self.most_kept:
+                self.spacing *= 2
+                del self.fields[1::2], self.factors[1::2]
         self.count += 1
         uniform = np.ptp(factor) <= 1e-13 * factor[0]
         risk = field * (factor[0] if uniform else self.shares @ factor)
@@ -68,7 +66,7 @@ class Surface:
         mean = sum(chain.count * chain.mean for chain in chains) / count
         squares = sum(chain.squares + chain.count * (chain.mean - mean) ** 2 for chain in chains)
         above_one = sum(chain.above_one for chain in chains) / count
-        kept = min(chain.n_kept for chain in chains)
+        kept = min(len(chain.fields) for chain in chains)
         return cls(
             lattice,
             np.array([mean, np.sqrt(squares / max(count - 1, 1)), above_one]),

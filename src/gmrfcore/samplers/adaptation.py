@@ -7,12 +7,13 @@ import numpy as np
 from .._typing import Floats
 
 _DEGREES_OF_FREEDOM = 6
+# Nearer -1, the distance from the mean would mix slowly.
+_RELAXATION = -0.75
 
 
-def window_ends(warmup: int) -> list[int]:
-    """Iterations after which to refit. The last tenth of warm-up only settles the step sizes."""
-    ends = [round(warmup * share) for share in (0.03, 0.08, 0.18, 0.4, 0.9)]
-    return sorted({end for end in ends if end >= 5})
+def window_ends(warmup: int, shares: tuple[float, ...]) -> list[int]:
+    """Iterations after which to refit, at these shares of warm-up. Tiny windows are dropped."""
+    return sorted({end for share in shares if (end := round(warmup * share)) >= 5})
 
 
 class Tuner:
@@ -52,11 +53,50 @@ class StudentProposal:
 
     def draw(self, theta: Floats, rng: np.random.Generator) -> tuple[Floats, float]:
         """A proposal, and its log Hastings ratio."""
-        white = self.inverse_root @ (theta - self.centre)
-        shape = (_DEGREES_OF_FREEDOM + len(theta)) / 2
-        before = _DEGREES_OF_FREEDOM + white @ white
-        step = self.step.value
-        spread = step * math.sqrt(before / (2 * rng.standard_gamma(shape)))
-        white = math.sqrt(1 - step * step) * white + spread * rng.standard_normal(len(theta))
-        after = _DEGREES_OF_FREEDOM + white @ white
-        return self.centre + self.root @ white, shape * math.log(after / before)
+        persistence = math.sqrt(1 - self.step.value**2)
+        return _student_step(theta, self.centre, self.root, self.inverse_root, persistence, rng)
+
+
+class RelaxedProposal:
+    """A jump across the conditional mean of theta, which a regression on features predicts.
+
+    Over-relaxation (Adler 1981) undoes the random walk that two correlated blocks make when they
+    are updated in turn. It is exact for any features that do not depend on the current theta.
+    """
+
+    def __init__(self, features: Floats, history: Floats) -> None:
+        design = np.c_[np.ones(len(features)), features]
+        self.slopes = np.linalg.lstsq(design, history)[0]
+        residuals = history - design @ self.slopes
+        # A t is wider than its scale matrix.
+        covariance = 0.85 * residuals.T @ residuals / (len(design) - design.shape[1])
+        self.root = np.linalg.cholesky(covariance + 1e-12 * np.eye(len(covariance)))
+        self.inverse_root = np.linalg.inv(self.root)
+
+    def draw(
+        self, theta: Floats, features: Floats, rng: np.random.Generator
+    ) -> tuple[Floats, float]:
+        """A proposal, and its log Hastings ratio."""
+        centre = self.slopes[0] + features @ self.slopes[1:]
+        return _student_step(theta, centre, self.root, self.inverse_root, _RELAXATION, rng)
+
+    def walk(self, theta: Floats, rng: np.random.Generator) -> Floats:
+        """A symmetric step of random length, which still moves where the regression is poor."""
+        return theta + self.root @ rng.normal(0, 1.8 * 0.2 ** rng.random(), len(theta))
+
+
+def _student_step(
+    theta: Floats,
+    centre: Floats,
+    root: Floats,
+    inverse_root: Floats,
+    persistence: float,
+    rng: np.random.Generator,
+) -> tuple[Floats, float]:
+    """Draw the t's scale given theta, then take an autoregressive step under that normal."""
+    white = inverse_root @ (theta - centre)
+    shape = (_DEGREES_OF_FREEDOM + len(theta)) / 2
+    before = _DEGREES_OF_FREEDOM + white @ white
+    spread = math.sqrt((1 - persistence**2) * before / (2 * rng.standard_gamma(shape)))
+    white = persistence * white + rng.normal(0, spread, len(theta))
+    return centre + root @ white, shape * math.log((_DEGREES_OF_FREEDOM + white @ white) / before)

@@ -90,9 +90,13 @@ class Boundary:
             (ones, (pattern.locate(*entries), offsets)), (len(pattern.indices), 25)
         )
 
+    def entries(self, stencil: Floats) -> Floats:
+        """The boundary's own precision matrix, on the pattern."""
+        return self.assembly @ stencil.ravel()
+
     def factor(self, stencil: Floats) -> Triangle | None:
-        """The factor of the boundary's own precision matrix, if there is a boundary."""
-        return self.analysis.factorize(self.assembly @ stencil.ravel()) if len(self.sites) else None
+        """The factor of that matrix, if there is a boundary."""
+        return self.analysis.factorize(self.entries(stencil)) if len(self.sites) else None
 
 
 class _Marginal:
@@ -117,7 +121,7 @@ class _Marginal:
 
 class BlockSampler(LatticeSampler):
     default_warmup = 500
-    default_draws = 1000
+    default_draws = (1000,)
 
     def __init__(self, problem: LatticeProblem, order: int) -> None:
         regional = (problem.lattice.n_regions,)
@@ -126,8 +130,8 @@ class BlockSampler(LatticeSampler):
         self.layout = BlockLayout(problem, self.nodes, self.weights)
         self.boundary = Boundary(problem)
 
-    def start(self, rng: np.random.Generator, warmup: int, draws: int) -> Chain:
-        return BlockChain(self, rng, warmup, draws)
+    def start(self, rng: np.random.Generator, warmup: int) -> Chain:
+        return BlockChain(self, rng, warmup)
 
     def chain_bytes(self, draws: int) -> float:
         factors = 2 * self.boundary.analysis.n_bytes if len(self.boundary.sites) else 0
@@ -135,16 +139,14 @@ class BlockSampler(LatticeSampler):
 
 
 class BlockChain(Chain):
-    def __init__(
-        self, sampler: BlockSampler, rng: np.random.Generator, warmup: int, draws: int
-    ) -> None:
-        super().__init__(rng, warmup, draws)
+    def __init__(self, sampler: BlockSampler, rng: np.random.Generator, warmup: int) -> None:
+        super().__init__(rng, warmup)
         self.sampler, self.problem = sampler, sampler.problem
         self.hyper = self.problem.hyper
         self.sweep = Sweep(sampler.layout)
         self.work = np.zeros(0)
         self.block_of = np.zeros(self.problem.lattice.n_regions, np.intc)
-        self.surface = sampler.new_totals(draws)
+        self.surface = sampler.new_totals()
         self.step_size = Tuner(2.0, 0.35, 1e-3, 1e3)
         self.hyper_acceptance = 1.0
 
@@ -165,7 +167,9 @@ class BlockChain(Chain):
         raw = np.zeros(lattice.shape)
         raw.flat[sampler.nodes] = sampler.layout.guess - self.level
         data_precision = self.problem.likelihood.counts.sum() / len(sampler.nodes)
-        field = spectrum.draw_field(values["precision"] * eigenvalues, self.rng, raw, data_precision)
+        field = spectrum.draw_field(
+            values["precision"] * eigenvalues, self.rng, raw, data_precision
+        )
         return field.ravel() + self.level
 
     def step(self) -> None:

@@ -13,10 +13,9 @@ from .._typing import Array
 class Chain(ABC):
     """One Markov chain. Its draws depend on its generator alone, not on how the run is batched."""
 
-    def __init__(self, rng: np.random.Generator, warmup: int, draws: int) -> None:
+    def __init__(self, rng: np.random.Generator, warmup: int) -> None:
         self.rng = rng
         self.warmup = warmup
-        self.draws = draws
         self.iteration = 0
 
     @property
@@ -57,10 +56,11 @@ class Sampler(ABC):
     # The shape of one draw of each recorded quantity.
     shapes: dict[str, tuple[int, ...]]
     default_warmup: int
-    default_draws: int
+    # Unless told how many draws to make, a run stops at the first of these that has converged.
+    default_draws: tuple[int, ...]
 
     @abstractmethod
-    def start(self, rng: np.random.Generator, warmup: int, draws: int) -> Chain:
+    def start(self, rng: np.random.Generator, warmup: int) -> Chain:
         """A new chain."""
 
     def chain_bytes(self, draws: int) -> float:

@@ -56,9 +56,9 @@ class LatticeSampler(Sampler):
         kept = min(draws, self.problem.surface_draws)
         return 200.0 * self.problem.lattice._grid.size + 8.0 * kept * len(self.nodes)
 
-    def new_totals(self, draws: int) -> SurfaceTotals:
+    def new_totals(self) -> SurfaceTotals:
         """An empty accumulator for one chain."""
-        return SurfaceTotals(self.shares, draws, self.problem.surface_draws)
+        return SurfaceTotals(self.shares, self.problem.surface_draws)
 
     def record(
         self, theta: Floats, betas: Floats, log_field: Floats, field_risk: Floats, factor: Floats

@@ -6,6 +6,7 @@ import sys
 import time
 import warnings
 from collections import deque
+from collections.abc import Callable
 from concurrent import futures
 from dataclasses import dataclass
 from typing import Any
@@ -17,10 +18,13 @@ from tqdm.auto import tqdm
 from .. import _checks
 from .._memory import require_memory
 from .._typing import Array, Seed
+from ..results.posterior import Posterior
 from .chain import Chain, Sampler
 
 # Chains take turns of about this long, so that an interrupted run has draws from all of them.
 _TURN_SECONDS = 0.15
+# A run is not lengthened past this unless the user asks for the draws.
+_MOST_UNASKED_BYTES = 4e9
 
 
 @dataclass
@@ -35,12 +39,11 @@ class Run:
 class _Job:
     """A chain, started on its first turn, and its rows of the trace."""
 
-    def __init__(
-        self, sampler: Sampler, seed: Any, warmup: int, draws: int, trace: dict[str, Array]
-    ) -> None:
-        self.sampler, self.trace = sampler, trace
-        self.arguments = (np.random.Generator(np.random.SFC64(seed)), warmup, draws)
-        self.total = warmup + draws
+    def __init__(self, sampler: Sampler, seed: np.random.SeedSequence, warmup: int) -> None:
+        self.sampler = sampler
+        self.arguments = (np.random.Generator(np.random.SFC64(seed)), warmup)
+        self.trace: dict[str, Array] = {}
+        self.total = warmup
         self.chain: Chain | None = None
         self.batch = 1
 
@@ -64,6 +67,7 @@ def chain_seeds(rng: Seed, n: int) -> list[np.random.SeedSequence]:
 
 def run(
     sampler: Sampler,
+    describe: Callable[[Run], Posterior],
     *,
     draws: int | None,
     warmup: int | None,
@@ -71,36 +75,62 @@ def run(
     rng: Seed,
     n_jobs: int | None,
     progress: bool | None,
-) -> Run:
-    """Sample. After Ctrl-C, return the draws that every chain has made, if there are any."""
-    draws = sampler.default_draws if draws is None else _checks.integer(draws, "draws")
+) -> Posterior:
+    """Sample, and label the result with `describe`.
+
+    After Ctrl-C the result has the draws that every chain has made, if there are any.
+    """
+    stages = sampler.default_draws if draws is None else (_checks.integer(draws, "draws"),)
     warmup = sampler.default_warmup if warmup is None else _checks.integer(warmup, "warmup", 0)
     chains = _checks.integer(chains, "chains")
     n_jobs = _n_cores() if n_jobs in (None, -1) else _checks.integer(n_jobs, "n_jobs")
-    per_draw = 8.0 * sum(math.prod(shape) for shape in sampler.shapes.values())
     require_memory(
-        chains * (draws * per_draw + sampler.chain_bytes(draws)),
-        f"A run of {chains} chains with {draws:,} draws each",
+        _run_bytes(sampler, chains, stages[0]),
+        f"A run of {chains} chains with {stages[0]:,} draws each",
         "Ask for fewer draws or chains.",
     )
-    trace = {name: np.empty((chains, draws, *shape)) for name, shape in sampler.shapes.items()}
-    jobs = [
-        _Job(sampler, seed, warmup, draws, {name: rows[k] for name, rows in trace.items()})
-        for k, seed in enumerate(chain_seeds(rng, chains))
-    ]
-
+    jobs = [_Job(sampler, seed, warmup) for seed in chain_seeds(rng, chains)]
+    trace: dict[str, Array] = {}
     started = time.perf_counter()
+
+    def result(kept: int) -> Posterior:
+        totals = [job.chain.totals() for job in jobs if job.chain]
+        info = {"warmup": warmup, "seconds": time.perf_counter() - started}
+        return describe(Run({name: rows[:, :kept] for name, rows in trace.items()}, totals, info))
+
     try:
-        with threadpool_limits(1), _progress_bar(progress, chains * (warmup + draws)) as bar:
-            _take_turns(jobs, min(n_jobs, chains), bar)
+        with threadpool_limits(1), _progress_bar(progress) as bar:
+            for stage in stages:
+                _lengthen(trace, sampler, chains, stage)
+                for k, job in enumerate(jobs):
+                    job.trace, job.total = {name: trace[name][k] for name in trace}, warmup + stage
+                bar.total = chains * (warmup + stage)
+                _take_turns(jobs, min(n_jobs, chains), bar)
+                posterior = result(stage)
+                has_room = _run_bytes(sampler, chains, 3 * stage) < _MOST_UNASKED_BYTES
+                if stage == stages[-1] or not has_room or not posterior._faults():
+                    break
+                del posterior
     except KeyboardInterrupt:
         kept = min(job.done for job in jobs) - warmup
         if kept <= 0:
             raise
-        warnings.warn(f"Interrupted: each chain has {kept} of its {draws} draws.", stacklevel=3)
-        trace = {name: rows[:, :kept] for name, rows in trace.items()}
-    info = {"warmup": warmup, "seconds": time.perf_counter() - started}
-    return Run(trace, [job.chain.totals() for job in jobs if job.chain], info)
+        warnings.warn(f"Interrupted: each chain has {kept} draws.", stacklevel=3)
+        return result(kept)
+    return posterior
+
+
+def _run_bytes(sampler: Sampler, chains: int, draws: int) -> float:
+    per_draw = 8.0 * sum(math.prod(shape) for shape in sampler.shapes.values())
+    return chains * (draws * per_draw + sampler.chain_bytes(draws))
+
+
+def _lengthen(trace: dict[str, Array], sampler: Sampler, chains: int, draws: int) -> None:
+    for name, shape in sampler.shapes.items():
+        rows = np.empty((chains, draws, *shape))
+        if name in trace:
+            rows[:, : trace[name].shape[1]] = trace[name]
+        trace[name] = rows
 
 
 def _take_turns(jobs: list[_Job], n_threads: int, bar: Any) -> None:
@@ -122,10 +152,10 @@ def _take_turns(jobs: list[_Job], n_threads: int, bar: Any) -> None:
             bar.update(sum(job.done for job in jobs) - bar.n)
 
 
-def _progress_bar(progress: bool | None, total: int) -> Any:
+def _progress_bar(progress: bool | None) -> Any:
     if progress is None:
         progress = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
-    return tqdm(total=total, desc="Sampling", disable=not _checks.flag(progress, "progress"))
+    return tqdm(desc="Sampling", disable=not _checks.flag(progress, "progress"))
 
 
 def _n_cores() -> int:

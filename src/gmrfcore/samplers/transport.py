@@ -8,12 +8,10 @@ approximations: its target is the exact density of the transformed variables.
 """
 
 import math
-from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
 
-from .. import _band
 from .._cosine import Transform
 from .._joint import Scales
 from .._memory import aligned_zeros
@@ -22,8 +20,6 @@ from ..lattice.cosine import CosineLayout
 from .lattice_problem import LatticeProblem
 
 _N_PROBES = 16
-LOW = 7
-SOFT = 1.0
 
 
 class Modes:
@@ -49,9 +45,12 @@ class Modes:
         self.node_design[:, self.window_index] = problem.node_design
 
         # Factorising the dense block should cost about as much as a transform.
-        n_low = round(LOW * math.prod(shape) ** (1 / 3))
+        n_low = round(8 * math.prod(shape) ** (1 / 3))
         radii = np.hypot.outer(*problem.spectrum.frequencies)
-        self.low = np.argsort(radii, axis=None, kind="stable")[:n_low]
+        by_frequency = np.argsort(radii, axis=None, kind="stable")
+        self.low = by_frequency[:n_low]
+        # Frequencies from about one wave in a region upwards.
+        self.rough = by_frequency[min(weights.shape[0], radii.size - 1) :: 1 + radii.size // 500]
         self.low_index = self.layout.coefficient_index(self.low).astype(np.intc)
         self.dense_mean = np.r_[np.zeros(len(self.low)), problem.regression.mean]
         self.n_dense = len(self.dense_mean)
@@ -67,6 +66,14 @@ class Modes:
             chosen = np.flatnonzero(down == frequency)
             waves = column_basis[:, across[chosen]] * row_basis[rows, frequency, None]
             self.jacobian[:, chosen] = weights @ waves
+
+    def new_scales(self) -> Scales:
+        """Room for the map at one theta."""
+        return Scales(self.layout.n_coefficients, self.n_dense)
+
+    def roughness(self, eigenvalues: Floats, values: dict[str, float]) -> float:
+        """A number proportional to the variance of the field within a region."""
+        return float((1 / eigenvalues.take(self.rough)).sum()) / values["precision"]
 
     def prior(self, values: dict[str, float]) -> tuple[Floats, Floats]:
         """The eigenvalues at unit variance, and the prior precisions of the dense block."""
@@ -102,6 +109,7 @@ class Transport:
         self.modes, self.centre = modes, centre
         self.pseudo, self.curvature = pseudo, curvature
         steps = root * np.minimum(1.2, 1 / np.abs(root).max(axis=0, initial=0))
+        self.steps = steps
         self.inverse_steps = np.linalg.inv(steps)
 
         values = modes.problem.hyper.values(centre)
@@ -110,17 +118,20 @@ class Transport:
         self.total_weight = self.weights(values).sum()
         self.gram = modes.jacobian.T @ (modes.jacobian * self.weights(values)[:, None])
 
-        def pull(theta: Floats) -> Floats:
-            return linear.pull(self, modes.problem.hyper.values(theta), pseudo - offset)
+        def pull(theta: Floats, observed: Floats = pseudo - offset) -> Floats:
+            return linear.pull(self, modes.problem.hyper.values(theta), observed)
 
+        # The offset is about half the variance within a region, and grows with it.
+        self.roughness = modes.roughness(modes.prior(values)[0], values)
+        central = pull(centre)
         slopes = [(pull(centre + step) - pull(centre - step)) / 2 for step in steps.T]
-        pulls = np.array([pull(centre), *slopes])
+        pulls = np.array([central, central - pull(centre, pseudo), *slopes])
         self.pulls = pulls[:, : -modes.n_dense].astype(np.float32)
         self.dense_pulls = pulls[:, -modes.n_dense :].copy()
 
     def weights(self, values: dict[str, float]) -> Floats:
         """The precision of each pseudo-observation given the dense block alone."""
-        variance = SOFT * self.high_variance + 1 / values.get("unstructured_precision", math.inf)
+        variance = self.high_variance + 1 / values.get("unstructured_precision", math.inf)
         return self.curvature / (1 + self.curvature * variance)
 
     def gram_scale(self, values: dict[str, float]) -> float:
@@ -131,24 +142,17 @@ class Transport:
 
     def fill(self, scales: Scales, theta: Floats) -> float:
         """Set the scales for theta. Return the terms of the log density that are free of z."""
-        modes, n = self.modes, self.modes.n_dense
+        modes = self.modes
         values = modes.problem.hyper.values(theta)
-        eigenvalues, scales.dense_precision = _, precision = modes.prior(values)
-        weights = np.ones(1 + len(theta))
-        weights[1:] = 4 * np.tanh(self.inverse_steps @ (theta - self.centre) / 4)
+        eigenvalues, precision = modes.prior(values)
+        steps = self.inverse_steps @ (theta - self.centre)
+        steps /= math.sqrt(1 + steps @ steps / 25)  # so as not to extrapolate far
+        scales.growth = growth = min(modes.roughness(eigenvalues, values) / self.roughness, 20)
+        weights = np.array([1, growth - 1, *steps])
         scales.set_modes(eigenvalues, values["precision"], self.pulls, weights, modes.low_index)
-
-        stride, size = _band.layout(n, n - 1)
-        scales.factor = factor = aligned_zeros(size)
-        np.multiply(self.gram, self.gram_scale(values), factor[: n * stride].reshape(n, -1)[:, :n])
-        diagonal = factor[: n * (stride + 1) : stride + 1]
-        diagonal += precision
-        if _band.factor(factor, n, n - 1):
-            return -math.inf
-        scales.dense_shift = shift = np.zeros(-(-n // 8) * 8)
-        shift[:n] = weights @ self.dense_pulls
-        _band.solve(factor, n, n - 1, shift[:, None], False)
-        constant = np.log(precision[: len(modes.low)]).sum() / 2 - np.log(diagonal).sum()
+        pull = weights @ self.dense_pulls
+        logdet = scales.set_dense(self.gram, self.gram_scale(values), precision, pull)
+        constant = (np.log(precision[: len(modes.low)]).sum() - logdet) / 2
 
         if modes.has_unstructured:
             scales.unstructured_precision = kappa = values["unstructured_precision"]
@@ -165,7 +169,7 @@ class LinearProblem:
     def __init__(self, modes: Modes) -> None:
         self.modes = modes
         self.transform = Transform(modes.layout)
-        self.scales = Scales(modes.layout.n_coefficients)
+        self.scales = modes.new_scales()
         self.window = aligned_zeros(modes.layout.n_window, np.float32)
         self.weights = modes.weights.astype(np.float32)
         self.transposed = self.weights.T
@@ -207,14 +211,14 @@ class LinearProblem:
         gram = transport.gram
         if modes.has_unstructured:
             gram = jacobian.T @ (jacobian * weights[:, None])
-        solve = _solver(gram + np.diag(precision))
+        factor = linalg.cho_factor(gram + np.diag(precision), check_finite=False)
 
         alpha, dense = np.zeros(len(observed)), modes.dense_mean.copy()
         residual = observed - jacobian @ dense
         direction = image = dense_direction = np.zeros(1)
         previous = math.inf
         for _ in range(100):
-            dense_step = solve(jacobian.T @ (weights * residual))
+            dense_step = linalg.cho_solve(factor, (weights * residual) @ jacobian, False, False)
             step = weights * (residual - jacobian @ dense_step)
             size = residual @ step
             if not size > 1e-3:  # in posterior variances, summed over the regions
@@ -225,7 +229,7 @@ class LinearProblem:
             direction = step + carry * direction
             image = residual + carry * image
             dense_direction = dense_step + carry * dense_direction
-            product = image - SOFT * transport.high_variance * direction
+            product = image - transport.high_variance * direction
             product += self._means(sd * sd * self._spread(direction))
             length = size / (direction @ product)
             alpha += length * direction
@@ -233,8 +237,3 @@ class LinearProblem:
             residual = residual - length * product
         dense_pull = transport.gram_scale(values) * (transport.gram @ dense) + precision * dense
         return np.concatenate([self._spread(alpha), dense_pull])
-
-
-def _solver(matrix: Floats) -> Any:
-    factor = linalg.cho_factor(matrix, check_finite=False)
-    return lambda b: linalg.cho_solve(factor, b, check_finite=False)

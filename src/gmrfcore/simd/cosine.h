@@ -26,4 +26,5 @@ typedef struct {
 #define simd_analyze_single DISPATCH(analyze_single)
 #define simd_scale_modes DISPATCH(scale_modes)
 #define simd_advance_modes DISPATCH(advance_modes)
-#define simd_place_modes DISPATCH(place_modes)
+#define simd_place_single DISPATCH(place_modes_single)
+#define simd_place_double DISPATCH(place_modes_double)

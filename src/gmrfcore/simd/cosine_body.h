@@ -214,6 +214,21 @@ TARGET static void NAME(analyze)(const CosineAxis *rows, const CosineAxis *colum
 }
 #endif
 
+/* coefficients = sd (z + shift). Returns |z + shift|^2. The size is a multiple of STRIP. */
+TARGET static double NAME(place_modes)(ptrdiff_t size, const double *restrict z,
+                                       const real *restrict sd, const float *restrict shift,
+                                       real *restrict coefficients) {
+    double sums[STRIP] = {0}, total = 0;
+    for (ptrdiff_t k = 0; k < size; k += STRIP)
+        for (int l = 0; l < STRIP; l++) {
+            double white = z[k + l] + shift[k + l];
+            coefficients[k + l] = sd[k + l] * (real)white;
+            sums[l] += white * white;
+        }
+    for (int l = 0; l < STRIP; l++) total += sums[l];
+    return total;
+}
+
 #undef HALFWAY
 #undef PADDED
 #undef LINE

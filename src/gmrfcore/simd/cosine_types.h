@@ -44,17 +44,3 @@ TARGET static void PASTE(advance_modes, ISA)(
     }
 }
 
-/* coefficients = sd (z + shift). Returns |z + shift|^2. The size is a multiple of STRIP. */
-TARGET static double PASTE(place_modes, ISA)(ptrdiff_t size, const double *restrict z,
-                                             const double *restrict sd, const float *restrict shift,
-                                             double *restrict coefficients) {
-    double sums[STRIP] = {0}, total = 0;
-    for (ptrdiff_t k = 0; k < size; k += STRIP)
-        for (int l = 0; l < STRIP; l++) {
-            double white = z[k + l] + shift[k + l];
-            coefficients[k + l] = sd[k + l] * white;
-            sums[l] += white * white;
-        }
-    for (int l = 0; l < STRIP; l++) total += sums[l];
-    return total;
-}

@@ -1,0 +1,48 @@
+"""Small lattice models, and their priors by dense algebra that shares no code with the samplers."""
+
+import numpy as np
+import shapely
+
+import gmrfcore as gm
+from gmrfcore import priors
+from gmrfcore.correlation import spectrum
+
+PRECISION = priors.Gamma(5, rate=1)
+RANGE = priors.LogUniform(1.5, 8)
+INTERCEPT = priors.Normal(0.2, 0.4)
+
+
+def awkward_lattice():
+    """7 x 8 cells, with a buffer, shared cells, an overlap, a gap and a speck of a region."""
+    shapes = [
+        shapely.box(0, 0, 2.5, 3),
+        shapely.box(2.5, 0, 6, 1.6),
+        shapely.box(2.2, 1.6, 6, 4),
+        shapely.box(0, 3.4, 2.2, 5),
+        shapely.box(2.1, 4.1, 2.2, 4.2),
+    ]
+    lattice = gm.Lattice.from_polygons(shapes, cell_size=1, buffer=1)
+    return lattice.with_population(np.random.default_rng(0).gamma(2, size=lattice.shape))
+
+
+def checkerboard(n_regions=4, side=4, margin=2):
+    """n_regions x n_regions squares of side x side cells."""
+    labels = np.kron(np.arange(n_regions**2).reshape(n_regions, -1), np.ones((side, side), int))
+    return gm.Lattice.from_labels(np.pad(labels, margin, constant_values=-1))
+
+
+def dense_precision(shape, range_, name="exponential"):
+    """The stencil's polynomial in the path Laplacians of the rows and the columns."""
+    steps = [np.diff(np.eye(n), axis=0) for n in shape]
+    a, b = ([np.linalg.matrix_power(d.T @ d, p) for p in range(3)] for d in steps)
+    terms = spectrum.polynomial(name, range_)
+    return sum(terms[p, q] * np.kron(a[p], b[q]) for p in range(3) for q in range(3))
+
+
+def prior_draws(lattice, rng, n_ranges=400, n_each=500):
+    """Precisions, ranges (a midpoint rule) and fields."""
+    ranges = RANGE.quantile((np.arange(n_ranges) + 0.5) / n_ranges)
+    precisions = rng.gamma(PRECISION.shape, 1 / PRECISION.rate, n_ranges * n_each)
+    roots = (np.linalg.cholesky(np.linalg.inv(dense_precision(lattice.shape, r))) for r in ranges)
+    fields = np.vstack([rng.standard_normal((n_each, len(root))) @ root.T for root in roots])
+    return precisions, ranges.repeat(n_each), fields / np.sqrt(precisions)[:, None]

@@ -1,0 +1,148 @@
+"""Both lattice samplers against answers that they could not have produced."""
+
+import copy
+
+import datasets
+import numpy as np
+import pytest
+import small_lattices as small
+from montecarlo import (
+    assert_matches_weighted,
+    assert_mean,
+    assert_same_means,
+    assert_uniform,
+    short_run,
+)
+from scipy import stats
+from small_lattices import INTERCEPT, PRECISION, RANGE
+
+import gmrfcore as gm
+from gmrfcore import priors
+from gmrfcore.models.lattice import _choose_sampler
+
+METHODS = [("joint", None), ("block", 0), pytest.param("block", 1, marks=pytest.mark.slow)]
+OBSERVED = np.array([7, 0, 3, np.nan, 2])
+EXPECTED = np.array([2.5, 2, 3, 1, 1.5])
+
+
+def log_likelihood(risk):
+    return np.nansum(stats.poisson.logpmf(OBSERVED, EXPECTED * risk), axis=1)
+
+
+@pytest.mark.parametrize("method", ["joint", "block"])
+def test_two_nodes_match_quadrature(method):
+    lattice = gm.Lattice.from_labels([[0, 0]])
+    model = gm.LatticeModel([9], [2], lattice, precision=PRECISION, range=2, intercept=False)
+    posterior = model.sample(3000, chains=2, method=method, rng=1, n_jobs=1)
+
+    x = np.stack(np.meshgrid(*[np.linspace(-9, 6, 500)] * 2), axis=-1).reshape(-1, 2)
+    # Given x the precision is Gamma(5 + 1, rate), which sums it out.
+    rate = 1 + np.sum(x @ small.dense_precision((1, 2), 2) * x, axis=1) / 2
+    risk = np.exp(x).mean(axis=1)
+    weights = rate**-6 * stats.poisson.pmf(9, 2 * risk)
+    assert_mean(posterior["risk"], np.average(risk, weights=weights))
+    assert_mean(posterior["risk"] ** 2, np.average(risk**2, weights=weights))
+    assert_mean(posterior["precision"], np.average(6 / rate, weights=weights))
+
+
+@pytest.mark.parametrize(("method", "order"), METHODS)
+def test_weighted_model_matches_importance_sampling(method, order):
+    lattice, rng = small.awkward_lattice(), np.random.default_rng(2)
+    model = gm.LatticeModel(
+        OBSERVED, EXPECTED, lattice, precision=PRECISION, range=RANGE, intercept=INTERCEPT
+    )
+    with short_run():
+        posterior = model.sample(3000, chains=2, method=method, block_order=order, rng=3, n_jobs=1)
+
+    precision, range_, field = small.prior_draws(lattice, rng)
+    intercept = rng.normal(INTERCEPT.mean, INTERCEPT.sd, len(field))
+    surface = np.exp(field + intercept[:, None])
+    risk = surface @ lattice.weights.T
+    log_weights = log_likelihood(risk)
+    for name, truth in {"precision": precision, "range": range_, "risk": risk}.items():
+        assert_matches_weighted(np.log(posterior[name]), np.log(truth), log_weights, name=name)
+    assert_matches_weighted(posterior["intercept"], intercept, log_weights, name="intercept")
+    inside, weights = lattice.inside, np.exp(log_weights)
+    mean = np.average(surface, axis=0, weights=weights).reshape(lattice.shape)
+    np.testing.assert_allclose(posterior.surface.mean[inside], mean[inside], rtol=0.1)
+
+
+def test_covariates_and_unstructured_effect_match_importance_sampling():
+    lattice, rng = small.awkward_lattice(), np.random.default_rng(4)
+    on_nodes, by_region = rng.normal(0.5, 1, lattice.shape), rng.normal(size=5)
+    model = gm.LatticeModel(
+        OBSERVED,
+        EXPECTED,
+        lattice,
+        precision=PRECISION,
+        range=RANGE,
+        intercept=INTERCEPT,
+        covariates={"income": by_region, "radon": on_nodes},
+        coef=priors.Normal(0.1, 0.3),
+        unstructured=priors.Gamma(3, rate=0.5),
+    )
+    with short_run():
+        posterior = model.sample(3000, chains=2, rng=5, n_jobs=1)
+
+    precision, range_, field = small.prior_draws(lattice, rng)
+    intercept = rng.normal(INTERCEPT.mean, INTERCEPT.sd, len(field))
+    coef, kappa = rng.normal(0.1, 0.3, (len(field), 2)), rng.gamma(3, 2, len(field))
+    effect = rng.standard_normal((len(field), 5)) / np.sqrt(kappa)[:, None]
+    risk = np.exp(field + np.outer(coef[:, 1], on_nodes)) @ lattice.weights.T
+    risk *= np.exp(intercept[:, None] + np.outer(coef[:, 0], by_region) + effect)
+    log_weights = log_likelihood(risk)
+    logged = {
+        "precision": precision,
+        "range": range_,
+        "unstructured_precision": kappa,
+        "risk": risk,
+    }
+    for name, truth in logged.items():
+        assert_matches_weighted(np.log(posterior[name]), np.log(truth), log_weights, name=name)
+    for name, truth in {"intercept": intercept, "coef": coef, "unstructured": effect}.items():
+        assert_matches_weighted(posterior[name], truth, log_weights, name=name)
+
+
+@pytest.mark.parametrize(("method", "order"), METHODS)
+def test_joint_distribution(method, order):
+    """Geweke (2004): with the counts redrawn after each step, the chain follows the prior."""
+    lattice, rng = small.awkward_lattice(), np.random.default_rng(6)
+    model = gm.LatticeModel(
+        [3, 2, 3, 1, 2], EXPECTED, lattice, precision=PRECISION, range=RANGE, intercept=INTERCEPT
+    )
+    chain = _choose_sampler(model._problem, method, order).start(rng, 300)
+    chain.advance(300, {})
+    draws = []
+    for _ in range(10_000):
+        chain.step()
+        chain.iteration += 1
+        draws.append(copy.deepcopy(chain.record()))
+        model._problem.likelihood.counts[:] = rng.poisson(EXPECTED * draws[-1]["risk"])
+        if method == "joint":
+            chain._refresh()
+    precision, range_, intercept, risk = (
+        np.array([draw[name] for draw in draws])
+        for name in ("precision", "range", "intercept", "risk")
+    )
+    assert_uniform(stats.gamma(5).cdf(precision), name="precision")
+    assert_uniform(stats.loguniform(1.5, 8).cdf(range_), name="range")
+    assert_uniform(stats.norm(0.2, 0.4).cdf(intercept), name="intercept")
+    # The speck has one node, so its log risk is normal given the hyperparameters.
+    node, ranges = lattice.weights[[4]].indices[0], np.geomspace(1.5, 8, 30)
+    variances = [np.linalg.inv(small.dense_precision(lattice.shape, r))[node, node] for r in ranges]
+    sd = np.sqrt(np.interp(range_, ranges, variances) / precision)
+    assert_uniform(stats.norm(intercept, sd).cdf(np.log(risk[:, 4])), name="the field")
+
+
+def test_the_samplers_agree_on_real_counts():
+    table = datasets.north_carolina()
+    lattice = gm.Lattice.from_polygons(table, n_nodes=100, buffer=30_000)
+    expected = table.BIR74 * table.SID74.sum() / table.BIR74.sum()
+    model = gm.LatticeModel(table.SID74, expected, lattice, range=priors.LogUniform(5e4, 5e5))
+    with short_run():
+        joint = model.sample(1000, chains=2, rng=7, n_jobs=1)
+        block = model.sample(3000, chains=2, method="block", rng=8, n_jobs=1)
+    assert block.ess("precision") > 50
+    for name in ("precision", "range", "risk"):
+        assert_same_means(np.log(joint[name]), np.log(block[name]), name=name)
+    assert_same_means(joint["intercept"], block["intercept"])

@@ -1,0 +1,118 @@
+"""Seeds, threads, progress, interrupts and failures."""
+
+import _thread
+import subprocess
+import sys
+import threading
+
+import numpy as np
+import pytest
+import small_lattices as small
+from montecarlo import short_run
+
+import gmrfcore as gm
+from gmrfcore.samplers.joint import JointChain, JointSampler
+
+MODEL = gm.LatticeModel(np.arange(16), np.full(16, 8), small.checkerboard())
+
+
+@pytest.mark.parametrize("method", ["joint", "block"])
+def test_draws_depend_on_the_seed_alone(method):
+    with short_run():
+        one, two, other, generator = (
+            MODEL.sample(30, warmup=110, chains=3, method=method, rng=rng, n_jobs=n_jobs)
+            for rng, n_jobs in [(1, 1), (1, 3), (2, 1), (np.random.default_rng(1), 2)]
+        )
+    for same in (two, generator):
+        np.testing.assert_array_equal(one["risk"], same["risk"])
+        np.testing.assert_array_equal(one.surface.sd, same.surface.sd)
+    assert len({chain.tobytes() for chain in [*one["risk"], *other["risk"]]}) == 6
+
+
+def test_a_short_run_warns_with_the_quantity_and_a_remedy():
+    with pytest.warns(gm.ConvergenceWarning, match=r"range has .*Try draws="):
+        MODEL.sample(20, warmup=0, rng=1)
+
+
+@pytest.mark.parametrize("progress", [True, None])
+def test_progress_is_shown_when_asked_but_kept_out_of_logs(progress, capsys):
+    with short_run():
+        MODEL.sample(5, warmup=5, rng=1, progress=progress)
+    assert ("40/40" in capsys.readouterr().err) == bool(progress)
+
+
+def at_iteration(monkeypatch, iteration, action):
+    step, done = JointChain.step, threading.Event()
+
+    def patched(chain):
+        if chain.iteration == iteration and not done.is_set():
+            done.set()
+            action()
+        step(chain)
+
+    monkeypatch.setattr(JointChain, "step", patched)
+
+
+def test_ctrl_c_keeps_the_draws_so_far(monkeypatch):
+    at_iteration(monkeypatch, 1500, _thread.interrupt_main)
+    with pytest.warns(UserWarning) as caught:
+        partial = MODEL.sample(100_000, warmup=10, chains=2, rng=1, n_jobs=1)
+    assert "Interrupted" in str(caught[0].message)
+    monkeypatch.undo()
+    with short_run():
+        whole = MODEL.sample(partial["risk"].shape[1], warmup=10, chains=2, rng=1)
+    np.testing.assert_array_equal(partial["risk"], whole["risk"])
+
+
+def test_ctrl_c_in_warm_up_is_raised(monkeypatch):
+    at_iteration(monkeypatch, 5, _thread.interrupt_main)
+    with pytest.raises(KeyboardInterrupt):
+        MODEL.sample(warmup=100_000, rng=1)
+
+
+def test_a_failing_chain_is_named_and_leaves_no_thread(monkeypatch):
+    at_iteration(monkeypatch, 7, lambda: 1 / 0)
+    with pytest.raises(ZeroDivisionError, match=r"In chain \d, at iteration 7"):
+        MODEL.sample(rng=1)
+    assert not [thread for thread in threading.enumerate() if thread.name.startswith("gmrfcore")]
+
+
+@pytest.mark.parametrize(
+    "option",
+    [
+        {"draws": 0},
+        {"draws": 2.5},
+        {"draws": 10**12},
+        {"warmup": -1},
+        {"chains": 0},
+        {"n_jobs": 0},
+        {"rng": "seed"},
+        {"method": "nuts"},
+        {"block_order": 1},
+    ],
+)
+def test_bad_settings_are_named(option):
+    with pytest.raises(ValueError, match=next(iter(option))):
+        MODEL.sample(**option)
+
+
+def test_the_core_needs_no_extra():
+    program = """
+import sys
+for name in ("shapely", "geopandas", "pandas", "matplotlib", "xarray", "arviz", "sksparse"):
+    sys.modules[name] = None
+import gmrfcore as gm
+lattice = gm.Lattice.from_labels([[0, 1]])
+posterior = gm.LatticeModel([3, 4], [3, 3], lattice).sample(9, warmup=9)
+print(posterior)
+posterior.plot_surface()
+"""
+    result = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert "r_hat" in result.stdout
+    assert "ImportError" in result.stderr and 'pip install ".[maps]"' in result.stderr
+
+
+def test_a_default_run_is_lengthened_until_it_converges(monkeypatch):
+    monkeypatch.setattr(JointSampler, "default_draws", (10, 30, 1500, 10**6))
+    staged = MODEL.sample(chains=2, rng=1, n_jobs=1)
+    np.testing.assert_array_equal(staged["risk"], MODEL.sample(1500, chains=2, rng=1)["risk"])
