@@ -27,18 +27,27 @@ extensions = [
     for source in sorted(PACKAGE.glob("_*.pyx"))
 ]
 
-setup(
-    ext_modules=cythonize(
-        extensions,
-        build_dir="build/checked" if CHECKED else "build/cython",
-        include_path=["src"],
-        compiler_directives={
-            "language_level": 3,
-            "boundscheck": CHECKED,
-            "initializedcheck": CHECKED,
-            "wraparound": False,
-            "cdivision": True,
-        },
-    ),
-    options={"build_ext": {"parallel": os.cpu_count()}},
-)
+# Cython writes its memoryview support once, into this module, and not into every kernel.
+SHARED = Extension("gmrfcore._cython_support", ["build/_cython_support.c"], extra_compile_args=[] if sys.platform == "win32" else ["-O2", "-g0"])
+
+if __name__ == "__main__":
+    Path("build").mkdir(exist_ok=True)
+    setup(
+        ext_modules=cythonize(
+            [SHARED, *extensions],
+            shared_utility_qualified_name=SHARED.name,
+            build_dir="build/checked" if CHECKED else "build/cython",
+            include_path=["src"],
+            nthreads=os.cpu_count(),
+            compiler_directives={
+                "language_level": 3,
+                "auto_pickle": False,
+                "binding": False,
+                "boundscheck": CHECKED,
+                "initializedcheck": CHECKED,
+                "wraparound": False,
+                "cdivision": True,
+            },
+        ),
+        options={"build_ext": {"parallel": os.cpu_count()}},
+    )

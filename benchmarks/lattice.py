@@ -11,6 +11,7 @@ import numpy as np
 
 from gmrfcore.correlation import spectrum
 from gmrfcore.samplers import block
+from gmrfcore.samplers.chain import Trace
 from gmrfcore.samplers.joint import JointSampler
 
 NAMES = ("precision", "range", "risk")
@@ -83,13 +84,15 @@ def scaling():
         model = datasets.german_model(lattice=datasets.german_lattice("centre", cell_size))
         tracemalloc.start()
         sampler = JointSampler(model._problem)
-        trace = {name: np.empty((100, *shape)) for name, shape in sampler.shapes.items()}
+        trace = Trace({name: np.empty((100, *shape)) for name, shape in sampler.shapes.items()})
         chain = sampler.start(np.random.Generator(np.random.SFC64(1)), 200)
         chain.advance(200, trace)
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         _, seconds = harness.cpu_seconds(lambda c=chain, t=trace: c.advance(100, t))
-        harness.row(f"{model.lattice.n_nodes:,}", 10 * seconds, trace["n_steps"].mean(), peak / 1e6)
+        harness.row(
+            f"{model.lattice.n_nodes:,}", 10 * seconds, trace.arrays["n_steps"].mean(), peak / 1e6
+        )
 
 
 if __name__ == "__main__":

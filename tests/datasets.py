@@ -12,7 +12,7 @@ import pytest
 from scipy import sparse
 
 import gmrfcore as gm
-from gmrfcore import priors
+from gmrfcore import effects, priors
 
 ROOT = Path(__file__).parents[1]
 GERMAN_CELL = 46.0
@@ -64,3 +64,43 @@ def german_model(observed=None, lattice=None, **options):
     }
     observed = table.observed if observed is None else observed
     return gm.LatticeModel(observed, table.expected, lattice or german_lattice(), **paper | options)
+
+
+def graph(name):
+    return gm.Graph.read(path(name))
+
+
+def german_bym(observed=None, expected=None):
+    """The model of Gerber and Furrer's section 2."""
+    table, districts = counts("germany_oral"), graph("germany_oral/germany.graph")
+    terms = {
+        "u": effects.ICAR(districts, precision=priors.Gamma(1, rate=0.5)),
+        "v": effects.IID(precision=priors.Gamma(1, rate=0.01)),
+    }
+    data = (table.observed, table.expected) if observed is None else (observed, expected)
+    return gm.ArealModel(*data, terms)
+
+
+def german_leroux(power=-1):
+    """The model of their section 3, with the prior kappa^power."""
+    table, districts = counts("germany_oral"), graph("germany_oral/germany.graph")
+    terms = {"u": effects.Leroux(districts, precision=priors.Improper(power))}
+    return gm.ArealModel(table.observed, table.expected, terms, intercept=False)
+
+
+def michigan(**options):
+    names = {"area": "region", "group": "age", "time": "year", "cases": "deaths"}
+    table, counties = counts("michigan_heart"), graph("michigan_heart/michigan.graph")
+    return gm.SpaceTimeModel(table, counties, **names, **options)
+
+
+def four_cancers():
+    """Observed and expected counts, districts by sites."""
+    table, sites = (
+        counts("germany_cancers").set_index("region"),
+        ["oral", "oesophagus", "larynx", "lung"],
+    )
+    return [
+        table[[f"{site}_{kind}" for site in sites]].set_axis(sites, axis=1)
+        for kind in ("observed", "expected")
+    ]

@@ -14,6 +14,7 @@ from montecarlo import (
     short_run,
 )
 from scipy import stats
+from small_areal import FAMILIES, distribution
 from small_lattices import INTERCEPT, PRECISION, RANGE
 
 import gmrfcore as gm
@@ -117,7 +118,7 @@ def test_joint_distribution(method, order):
         chain.step()
         chain.iteration += 1
         draws.append(copy.deepcopy(chain.record()))
-        model._problem.likelihood.counts[:] = rng.poisson(EXPECTED * draws[-1]["risk"])
+        model._problem.observations.values[:] = rng.poisson(EXPECTED * draws[-1]["risk"])
         if method == "joint":
             chain._refresh()
     precision, range_, intercept, risk = (
@@ -146,3 +147,41 @@ def test_the_samplers_agree_on_real_counts():
     for name in ("precision", "range", "risk"):
         assert_same_means(np.log(joint[name]), np.log(block[name]), name=name)
     assert_same_means(joint["intercept"], block["intercept"])
+
+
+@pytest.mark.parametrize("family", ["binomial", "negative-binomial", "gaussian"])
+def test_other_likelihoods_match_importance_sampling(family):
+    lattice, rng, trials = (
+        small.awkward_lattice(),
+        np.random.default_rng(9),
+        np.array([7, 2, 4, 3, 3]),
+    )
+    options = {"precision": PRECISION, "range": RANGE, "intercept": INTERCEPT}
+    censored = None if family == "gaussian" else (2, 3)
+    model = gm.LatticeModel(
+        OBSERVED, trials, lattice, family=FAMILIES[family], censored=censored, **options
+    )
+    with short_run():
+        posterior = model.sample(2500, chains=2, rng=10, n_jobs=1)
+
+    precision, range_, field = small.prior_draws(lattice, rng)
+    intercept, parameter = (
+        rng.normal(INTERCEPT.mean, INTERCEPT.sd, len(field)),
+        rng.gamma(5, size=len(field)),
+    )
+    data = model._observations
+    predictor = data.predictor(data.risk(field + intercept[:, None]) @ lattice.weights.T)
+    law = distribution(family, trials, predictor, parameter[:, None])
+    log_weights = np.nansum((law.logpmf if censored else law.logpdf)(OBSERVED), axis=1)
+    log_weights += np.log((law.cdf(3) - law.cdf(1))[:, 3]) if censored else 0
+    truths = {
+        "precision": precision,
+        "range": range_,
+        "size": parameter,
+        "noise_precision": parameter / 25,
+    }
+    for name in truths.keys() & posterior.keys():
+        assert_matches_weighted(
+            np.log(posterior[name]), np.log(truths[name]), log_weights, name=name
+        )
+    assert_matches_weighted(data.predictor(posterior["risk"]), predictor, log_weights)

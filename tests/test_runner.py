@@ -58,6 +58,7 @@ def test_ctrl_c_keeps_the_draws_so_far(monkeypatch):
     with pytest.warns(UserWarning) as caught:
         partial = MODEL.sample(100_000, warmup=10, chains=2, rng=1, n_jobs=1)
     assert "Interrupted" in str(caught[0].message)
+    assert partial.info["interrupted"]
     monkeypatch.undo()
     with short_run():
         whole = MODEL.sample(partial["risk"].shape[1], warmup=10, chains=2, rng=1)

@@ -1,25 +1,47 @@
 """Gaussian Markov random fields and Bayesian disease mapping."""
 
-from . import priors
+from . import effects, families, precisions, priors
+from .field import GMRF
+from .graph import Graph
 from .lattice import Lattice
 from .linalg.band import reverse_cuthill_mckee
 from .linalg.errors import NotPositiveDefiniteError
 from .linalg.factor import Factor, cholesky
+from .models.areal import ArealModel
+from .models.batches import cross_validate, sample_all
+from .models.gwishart import GWishart
 from .models.lattice import LatticeModel
 from .models.simulation import simulate
+from .models.spacetime import SpaceTimeModel
+from .models.wishart import WishartModel
+from .results.comparison import compare
 from .results.posterior import ConvergenceWarning, Posterior
+from .standardization import expected_counts
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "GMRF",
+    "ArealModel",
     "ConvergenceWarning",
     "Factor",
+    "GWishart",
+    "Graph",
     "Lattice",
     "LatticeModel",
     "NotPositiveDefiniteError",
     "Posterior",
+    "SpaceTimeModel",
+    "WishartModel",
     "cholesky",
+    "compare",
+    "cross_validate",
+    "effects",
+    "expected_counts",
+    "families",
+    "precisions",
     "priors",
     "reverse_cuthill_mckee",
+    "sample_all",
     "simulate",
 ]

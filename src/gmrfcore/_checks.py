@@ -2,12 +2,13 @@
 
 import math
 import numbers
+import re
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from ._typing import Array, Bools, Floats
+from ._typing import Array, Bools, Floats, Ints
 
 
 def number(value: Any, name: str) -> float:
@@ -62,7 +63,7 @@ def floats(values: Any, name: str) -> Floats:
         if np.iscomplexobj(values):
             raise TypeError("they are complex")
         if isinstance(values, np.ma.MaskedArray):
-            return values.astype(float).filled(np.nan)
+            return np.ma.filled(values.astype(float), np.nan)
         return np.array(values, dtype=float, order="C")
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must hold real numbers: {error}.") from None
@@ -101,6 +102,9 @@ def align(values: Any, ids: Array, name: str) -> Any:
     if not has_labels(values) or list(values.index) == ids.tolist():
         return values
     row_of = {label: row for row, label in enumerate(labels(values.index, name).tolist())}
+    if row_of.keys().isdisjoint(ids.tolist()):  # 51001 and "51001" are the same label
+        by_text = {str(label): label for label in ids.tolist()}
+        row_of = {by_text.get(str(label), label): row for label, row in row_of.items()}
     known = set(ids.tolist())
     strays = [label for label in row_of if label not in known]
     absent = [label for label in ids.tolist() if label not in row_of]
@@ -148,4 +152,46 @@ def generator(rng: Any) -> np.random.Generator:
     except (TypeError, ValueError):
         raise ValueError(
             f"rng must be None, a whole number from 0, or a numpy.random.Generator; got {rng!r}."
+        ) from None
+
+
+def positions(wanted: Sequence[Any], ids: Array, name: str) -> Ints:
+    """The position of each label among the ids. 51001 and "51001" are the same label."""
+    known = ids.tolist()
+    position_of = {str(label): k for k, label in enumerate(known)}
+    position_of.update((label, k) for k, label in enumerate(known))
+    found = [position_of.get(label, position_of.get(str(label), -1)) for label in wanted]
+    if -1 in found:
+        stray = wanted[found.index(-1)]
+        raise ValueError(f"{name} holds {stray!r}, which is not among the ids ({_some(ids)}).")
+    return np.array(found, np.intp)
+
+
+def column(values: Any, ids: Array, name: str) -> list[Any]:
+    """One label for each row."""
+    values = align(values, ids, name)
+    if isinstance(values, str) or not hasattr(values, "__len__"):
+        raise TypeError(f"{name} must hold a label for each row; got {values!r}.")
+    items = values.tolist() if hasattr(values, "tolist") else list(values)
+    if len(items) != len(ids):
+        raise ValueError(f"{name} has length {len(items)}, but there are {len(ids)} rows.")
+    for row, item in zip(ids.tolist(), items, strict=True):
+        if item is None or isinstance(item, list) or str(item == item) != "True":  # NaN, NA
+            raise ValueError(f"{name} has no label for row {row!r}.")
+    return items
+
+
+def levels(items: Sequence[Any], name: str) -> Array:
+    """The distinct labels, sorted. In text, numbers sort by value: "5-9" precedes "10-14"."""
+
+    def key(item: Any) -> Any:
+        if not isinstance(item, str):
+            return item
+        return [(int(part) if k % 2 else part) for k, part in enumerate(re.split(r"(\d+)", item))]
+
+    try:
+        return labels(sorted(dict.fromkeys(items), key=key), name)
+    except TypeError:
+        raise TypeError(
+            f"{name} mixes labels of different kinds, such as text and numbers."
         ) from None

@@ -10,6 +10,7 @@ _EXTRA_OF = {
     "pandas": "maps",
     "matplotlib": "maps",
     "xarray": "arviz",
+    "arviz": "arviz",
     "sksparse": "cholmod",
 }
 

@@ -30,6 +30,12 @@ from gmrfcore._random cimport bits_of, random_standard_normal_fill
 
 from gmrfcore._memory import aligned_zeros
 
+# What the regions average: exp(x), expit(x) or x itself.
+cdef enum:
+    LOG, LOGIT, IDENTITY
+
+LINKS = ("log", "logit", "identity")
+
 
 cdef class Scales:
     """The map from z to the coefficients, at one value of the hyperparameters."""
@@ -37,7 +43,7 @@ cdef class Scales:
     cdef public:
         double[::1] sd, factor, dense_shift, dense_precision, gain, spread, pseudo
         float[::1] sd_single, shift
-        double unstructured_precision
+        double unstructured_precision, parameter
         double growth  # of the variance in the high frequencies, from its usual value
 
     def __init__(self, Py_ssize_t n_coefficients, Py_ssize_t n_dense):
@@ -112,15 +118,16 @@ cdef class Dynamics:
         Likelihood likelihood
         Point moving
         Py_ssize_t n_coefficients, n_low, n_dense, n_regions, regional_start
-        bint has_unstructured
+        bint has_unstructured, has_parameter
+        int link
         const int[::1] low_modes, region_start, region_nodes, node_betas
         const double[::1] region_weights, dense_mean
         const double[:, ::1] design, node_design
         double[::1] momentum, saved, coefficients, dense_force, regional_force
         float[::1] work, window, back
-    cdef readonly double[::1] z
+        double[::1] z
 
-    def __init__(self, modes, Likelihood likelihood):
+    def __init__(self, modes, Likelihood likelihood, double[::1] z):
         self.transform = Transform(modes.layout)
         self.likelihood = likelihood
         self.low_modes = modes.low_index
@@ -131,13 +138,13 @@ cdef class Dynamics:
         self.node_betas = modes.node_betas
         self.node_design = modes.node_design
         self.dense_mean = modes.dense_mean
+        self.link, self.has_parameter = LINKS.index(modes.link), modes.has_parameter
         self.has_unstructured = modes.has_unstructured
         self.n_coefficients, n_window = modes.layout.n_coefficients, modes.layout.n_window
         self.n_low, self.n_dense = len(modes.low_index), len(modes.dense_mean)
         self.n_regions = modes.weights.shape[0]
         self.regional_start = self.n_coefficients + self.n_dense
-        size = self.regional_start + self.n_regions * self.has_unstructured
-        self.z, self.momentum, self.saved = [aligned_zeros(size) for _ in range(3)]
+        self.z, self.momentum, self.saved = z, aligned_zeros(len(z)), aligned_zeros(len(z))
         self.coefficients = aligned_zeros(self.n_coefficients)
         self.work = aligned_zeros(self.n_coefficients, np.float32)
         self.window, self.back = [aligned_zeros(n_window, np.float32) for _ in range(2)]
@@ -156,10 +163,12 @@ cdef class Dynamics:
             total = self._forward(
                 scales, point, &self.coefficients[0], &point.log_field[0], &point.field[0]
             )
+            if self.has_parameter:
+                total += self.likelihood.constant(scales.parameter)
         return total - (squares + self._prior_squares(scales, point)) / 2
 
     def estimate(self, Scales scales):
-        """The same log density, in single precision."""
+        """The same log density, in single precision, and up to a function of theta."""
         cdef double squares, total
         with nogil:
             squares = simd_place_single(
@@ -206,7 +215,7 @@ cdef class Dynamics:
 
     def undo(self):
         """Return to the start of the last trajectory."""
-        self.z, self.saved = self.saved, self.z
+        self.z[:] = self.saved
 
     cdef void _advance(self, Scales scales, double kick, double angle) noexcept nogil:
         cdef Py_ssize_t k
@@ -252,10 +261,15 @@ cdef class Dynamics:
             beta, covariate = betas[self.node_betas[k]], &self.node_design[k, 0]
             for j in range(n_window):
                 log_field[j] += <floating>(beta * covariate[j])
-        if floating is float:
+        if self.link == IDENTITY:
+            for j in range(n_window):
+                field[j] = log_field[j]
+        elif floating is float:
             simd_exp_single(n_window, log_field, field)
         else:
             simd_exp_double(n_window, log_field, field)
+        for j in range(n_window if self.link == LOGIT else 0):
+            field[j] /= 1 + field[j]
 
         for i in range(self.n_regions):
             point.field_risk[i] = _sparse_dot(
@@ -264,7 +278,9 @@ cdef class Dynamics:
                 &self.region_nodes[self.region_start[i]],
                 field,
             )
-            predictor = log(point.field_risk[i])
+            predictor = point.field_risk[i]
+            if self.link != IDENTITY:
+                predictor = log(predictor if self.link == LOG else predictor / (1 - predictor))
             for k in range(self.design.shape[1]):
                 predictor += self.design[i, k] * betas[k]
             if self.has_unstructured:
@@ -273,7 +289,7 @@ cdef class Dynamics:
                     + scales.spread[i] * self.z[self.regional_start + i]
                 )
             point.predictor[i] = predictor + point.unstructured[i]
-        return self.likelihood.evaluate(&point.predictor[0], &point.score[0])
+        return self.likelihood.evaluate(&point.predictor[0], scales.parameter, &point.score[0])
 
     cdef void _backward(self, Scales scales, Point point) noexcept nogil:
         """Gradients: of the log likelihood in `work`, of the log density for the rest of z."""
@@ -295,11 +311,15 @@ cdef class Dynamics:
                 score -= scales.gain[i] * total
             for k in range(self.design.shape[1]):
                 beta_force[k] += self.design[i, k] * score
-            ratio = <float>(score / point.field_risk[i])
+            if self.link != IDENTITY:
+                score /= point.field_risk[i] * (1 if self.link == LOG else 1 - point.field_risk[i])
+            ratio = <float>score
             for entry in range(self.region_start[i], self.region_start[i + 1]):
                 back[nodes[entry]] += ratio * <float>weights[entry]
-        for j in range(self.back.shape[0]):
+        for j in range(self.back.shape[0] if self.link == LOG else 0):
             back[j] *= field[j]
+        for j in range(self.back.shape[0] if self.link == LOGIT else 0):
+            back[j] *= field[j] * (1 - field[j])
         for k in range(self.node_betas.shape[0]):
             total = 0
             for j in range(self.back.shape[0]):

@@ -5,6 +5,16 @@ cdef extern from "simd/exp.h" nogil:
 
 
 cdef class Likelihood:
-    cdef const double[::1] observed, expected
+    cdef int family
+    cdef const double[::1] observed, exposure, low, high, interval_exposure
+    cdef const int[::1] intervals
+    cdef double[::1] shifted, other_score
 
-    cdef double evaluate(self, const double* predictor, double* score) noexcept nogil
+    cdef double evaluate(
+        self, const double* predictor, double parameter, double* score
+    ) noexcept nogil
+    cdef double constant(self, double parameter) noexcept nogil
+    cdef void linearize(
+        self, const double* mean, const double* sd, double parameter, double* pseudo,
+        double* curvature,
+    ) noexcept nogil

@@ -70,3 +70,22 @@ def weakest_pivot(const double[::1] pivots, const double[::1] values, const int[
             if pivots[k] * pivots[k] < least * values[diagonal[k]]:
                 least = pivots[k] * pivots[k] / values[diagonal[k]]
     return least
+
+
+def quadratic_forms(
+    const int[::1] indptr, const int[::1] indices, const int[::1] diagonal,
+    const double[::1] values, const double[:, ::1] x, double[::1] forms,
+):
+    """x^T Q x for each row of x, from the lower triangle."""
+    cdef Py_ssize_t draw, row, entry
+    cdef const double* point
+    cdef double total, inner
+    with nogil:
+        for draw in range(x.shape[0]):
+            point, total = &x[draw, 0], 0
+            for row in range(x.shape[1]):
+                inner = 0.5 * values[diagonal[row]] * point[row]
+                for entry in range(indptr[row], diagonal[row]):
+                    inner += values[entry] * point[indices[entry]]
+                total += inner * point[row]
+            forms[draw] = 2 * total

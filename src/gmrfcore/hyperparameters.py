@@ -1,17 +1,20 @@
-"""Hyperparameters as the samplers see them: free ones on a log scale, fixed ones left out."""
+"""Hyperparameters as the samplers see them: free ones on the real line, fixed ones left out."""
 
 import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from . import _checks
 from ._typing import Floats
-from .priors import Prior
+from .priors import Improper, PCPrecision, Prior
 
 # Positive quantities stay within exp(+-60), where their squares and inverses are still numbers.
 _LOG_LIMIT = 60.0
+# Correlations stay 1.5e-8 short of their ends, where precision matrices become singular.
+LOGIT_LIMIT = 18.0
 
 
 class Hyperparameter:
@@ -26,26 +29,38 @@ class Hyperparameter:
         Chains start near here if the prior allows it.
     greatest : float
         The prior is truncated here.
+    power : float
+        The draws are of the quantity to this power: -1 turns a variance into a precision.
     """
 
-    def __init__(self, name: str, given: Any, typical: float, greatest: float = math.inf) -> None:
-        self.name = name
-        self.prior: Prior | None = given if isinstance(given, Prior) else None
+    floor: float | None = None  # the lower end of a correlation
+
+    def __init__(
+        self, name: str, given: Any, typical: float, greatest: float = math.inf, power: float = 1
+    ) -> None:
+        self.name, self.power = name, power
+        self.prior = _prior_or_none(given, name)
         if self.prior is None:
-            try:
-                self.typical = _checks.positive(given, name)
-            except TypeError:
-                raise TypeError(
-                    f"{name} must be a number or a prior from gmrfcore.priors; got {given!r}."
-                ) from None
+            self.fixed = _checks.positive(given, name) ** power
             return
         low, high = self.prior.support
         if high <= 0:
             raise ValueError(f"{name} is positive, but its prior {self.prior} is not.")
         self.low = math.log(low) if low > 0 else -_LOG_LIMIT
         self.high = min(math.log(min(high, greatest)), _LOG_LIMIT)
-        first, last = self.prior.quantile([0.1, 0.9])
-        self.typical = min(max(typical, first), last if last > 0 else min(typical, high / 2))
+        typical **= 1 / power
+        if not isinstance(self.prior, Improper):
+            first, last = self.prior.quantile([0.1, 0.9])
+            typical = min(max(typical, first), last if last > 1e-6 * typical else typical)
+        self.centre = math.log(typical)
+
+    def coordinate(self, value: Any) -> Any:
+        """The inverse of `value`."""
+        return np.log(value) / self.power
+
+    def value(self, coordinate: Any) -> Any:
+        """What is reported."""
+        return np.exp(self.power * coordinate)
 
     def log_prior(self, coordinate: float) -> float:
         """The log density of the coordinate, Jacobian included."""
@@ -55,8 +70,85 @@ class Hyperparameter:
 
     def start(self, rng: np.random.Generator) -> float:
         """A coordinate scattered about the typical value, so that R-hat means something."""
-        centre = min(max(math.log(self.typical), self.low), self.high)
+        centre = min(max(self.centre, self.low), self.high)
         return rng.uniform(max(centre - 0.7, self.low), min(centre + 0.7, self.high))
+
+    def __repr__(self) -> str:
+        return (
+            f"{self.name}={self.fixed:.10g}" if self.prior is None else f"{self.name}~{self.prior}"
+        )
+
+
+class Correlation(Hyperparameter):
+    """A quantity between `floor` and 1. Its coordinate is the logit of its place in between."""
+
+    floor: float
+
+    def __init__(self, name: str, given: Any, floor: float, floor_allowed: bool = False) -> None:
+        self.name, self.floor, self.power = name, floor, 1
+        self.prior = _prior_or_none(given, name)
+        if self.prior is None:
+            self.fixed = _checks.number(given, name)
+            if not (floor < self.fixed < 1 or (floor_allowed and self.fixed == floor)):
+                raise ValueError(
+                    f"{name} must lie between {floor:g} and 1, short of the ends; got {given}. "
+                    "The limits are the ICAR and IID effects."
+                )
+            return
+        low, high = np.clip(self.prior.support, floor, 1)
+        if low >= high:
+            raise ValueError(f"{name} lies in ({floor:g}, 1), but its prior {self.prior} does not.")
+        self.low, self.high = self.coordinate(np.array([low, high])).clip(-LOGIT_LIMIT, LOGIT_LIMIT)
+        self.centre = 0.7
+
+    def coordinate(self, value: Any) -> Any:
+        return special.logit((value - self.floor) / (1 - self.floor))
+
+    def value(self, coordinate: Any) -> Any:
+        return self.floor + (1 - self.floor) * special.expit(coordinate)
+
+    def log_prior(self, coordinate: float) -> float:
+        if self.prior is None or not self.low < coordinate < self.high:
+            return -math.inf
+        jacobian = special.log_expit(coordinate) + special.log_expit(-coordinate)
+        return float(self.prior._logpdf(self.value(coordinate)) + jacobian) + math.log1p(
+            -self.floor
+        )
+
+
+def _prior_or_none(given: Any, name: str) -> Prior | None:
+    if isinstance(given, Prior):
+        return given
+    try:
+        _checks.number(given, name)
+    except TypeError:
+        message = f"{name} must be a number or a prior from gmrfcore.priors; got {given!r}."
+        raise TypeError(message) from None
+    return None
+
+
+class Spread:
+    """A prior or a value for one of a precision, a variance and a standard deviation."""
+
+    def __init__(self, precision: Any, variance: Any = None, sd: Any = None) -> None:
+        options = [("precision", precision, 1), ("variance", variance, -1), ("sd", sd, -2)]
+        given = [option for option in options if option[1] is not None]
+        if len(given) > 1:
+            raise TypeError(f"Give {given[0][0]}= or {given[1][0]}=, not both.")
+        self.keyword, self.given, self.power = given[0] if given else options[0]
+        if isinstance(self.given, PCPrecision) and self.power != 1:
+            raise ValueError(f"PCPrecision is a prior for precision=, not for {self.keyword}=.")
+        self.hyperparameter(self.keyword, 1)
+
+    def hyperparameter(
+        self, name: str, scale: float, typical: float | None = None
+    ) -> Hyperparameter:
+        """Its precision. By default the standard deviation exceeds `scale` one time in twenty."""
+        given = PCPrecision(scale, 0.05) if self.given is None else self.given
+        return Hyperparameter(name, given, typical or 20 / scale**2, power=self.power)
+
+    def __repr__(self) -> str:
+        return "" if self.given is None else f"{self.keyword}={self.given}"
 
 
 class Hyperparameters:
@@ -65,12 +157,15 @@ class Hyperparameters:
     def __init__(self, members: Sequence[Hyperparameter]) -> None:
         self.members = list(members)
         self.free = [member for member in members if member.prior is not None]
+        self.fixed = {member.name: member.fixed for member in members if member.prior is None}
 
-    def values(self, theta: Floats) -> dict[str, float]:
-        """Every hyperparameter by name, on its own scale."""
-        values = {member.name: member.typical for member in self.members}
-        values.update({m.name: math.exp(t) for m, t in zip(self.free, theta, strict=True)})
-        return values
+    def identity(self) -> Any:
+        """For checkpoints."""
+        return [(repr(member), member.power) for member in self.members], self.fixed
+
+    def values(self, theta: Floats) -> dict[str, Any]:
+        """Every hyperparameter by name, on its own scale, from one theta or several in rows."""
+        return self.fixed | {m.name: m.value(t) for m, t in zip(self.free, theta.T, strict=True)}
 
     def log_prior(self, theta: Floats) -> float:
         """The log density of theta."""

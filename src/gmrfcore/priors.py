@@ -15,7 +15,7 @@ Gamma(shape=1, rate=0.01)
 
 import math
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -28,6 +28,7 @@ __all__ = [
     "Exponential",
     "Gamma",
     "HalfNormal",
+    "Improper",
     "InverseGamma",
     "LogUniform",
     "Normal",
@@ -36,6 +37,19 @@ __all__ = [
     "Prior",
     "Uniform",
 ]
+
+
+class _Terms(NamedTuple):
+    """Every log density here is a sum of these, a form that the compiled samplers also read."""
+
+    constant: float
+    square: float = 0  # times (x - centre)^2
+    centre: float = 0
+    linear: float = 0
+    log: float = 0
+    inverse: float = 0
+    inverse_root: float = 0
+    log_complement: float = 0  # times log(1 - x)
 
 
 class Prior(ABC):
@@ -60,8 +74,17 @@ class Prior(ABC):
         with np.errstate(divide="ignore", over="ignore"):
             return self._quantile(np.asarray(probability, float))[()]
 
+    def _logpdf(self, x: Any) -> Any:
+        t = self._terms()
+        total = t.constant + t.square * (x - t.centre) ** 2 + t.linear * x
+        if t.log:
+            total = total + t.log * np.log(x)
+        if t.inverse or t.inverse_root:
+            total = total + t.inverse / x + t.inverse_root / np.sqrt(x)
+        return total + t.log_complement * np.log1p(-x) if t.log_complement else total
+
     @abstractmethod
-    def _logpdf(self, x: Any) -> Any: ...
+    def _terms(self) -> _Terms: ...
 
     @abstractmethod
     def _quantile(self, p: Floats) -> Floats: ...
@@ -86,9 +109,12 @@ class Gamma(Prior):
             else 1 / _checks.positive(scale, "scale")
         )
 
-    def _logpdf(self, x: Any) -> Any:
-        constant = self.shape * math.log(self.rate) - math.lgamma(self.shape)
-        return constant + special.xlogy(self.shape - 1, x) - self.rate * x
+    def _terms(self) -> _Terms:
+        return _Terms(
+            self.shape * math.log(self.rate) - math.lgamma(self.shape),
+            log=self.shape - 1,
+            linear=-self.rate,
+        )
 
     def _quantile(self, p: Floats) -> Floats:
         return special.gammaincinv(self.shape, p) / self.rate
@@ -101,12 +127,32 @@ class InverseGamma(Prior):
         self.shape = _checks.positive(shape, "shape")
         self.scale = _checks.positive(scale, "scale")
 
-    def _logpdf(self, x: Any) -> Any:
-        constant = self.shape * math.log(self.scale) - math.lgamma(self.shape)
-        return constant - (self.shape + 1) * np.log(x) - self.scale / x
+    def _terms(self) -> _Terms:
+        return _Terms(
+            self.shape * math.log(self.scale) - math.lgamma(self.shape),
+            log=-self.shape - 1,
+            inverse=-self.scale,
+        )
 
     def _quantile(self, p: Floats) -> Floats:
         return self.scale / special.gammainccinv(self.shape, p)
+
+
+class Improper(Prior):
+    """``x^power exp(-scale / x)``, not normalised. ``Improper()`` is flat.
+
+    The posterior may then be improper too, and only `SpaceTimeModel` checks that.
+    """
+
+    def __init__(self, power: float = 0.0, *, scale: float = 0.0) -> None:
+        self.power = _checks.number(power, "power")
+        self.scale = _checks.positive(scale, "scale") if scale != 0 else 0.0
+
+    def _terms(self) -> _Terms:
+        return _Terms(0, log=self.power, inverse=-self.scale)
+
+    def _quantile(self, p: Floats) -> Floats:
+        raise ValueError("An improper prior has no quantiles.")
 
 
 class Exponential(Prior):
@@ -115,8 +161,8 @@ class Exponential(Prior):
     def __init__(self, rate: float) -> None:
         self.rate = _checks.positive(rate, "rate")
 
-    def _logpdf(self, x: Any) -> Any:
-        return math.log(self.rate) - self.rate * x
+    def _terms(self) -> _Terms:
+        return _Terms(math.log(self.rate), linear=-self.rate)
 
     def _quantile(self, p: Floats) -> Floats:
         return -np.log1p(-p) / self.rate
@@ -133,8 +179,10 @@ class Normal(Prior):
     def support(self) -> tuple[float, float]:
         return -math.inf, math.inf
 
-    def _logpdf(self, x: Any) -> Any:
-        return -0.5 * ((x - self.mean) / self.sd) ** 2 - math.log(self.sd * math.sqrt(2 * math.pi))
+    def _terms(self) -> _Terms:
+        return _Terms(
+            -math.log(self.sd * math.sqrt(2 * math.pi)), square=-0.5 / self.sd**2, centre=self.mean
+        )
 
     def _quantile(self, p: Floats) -> Floats:
         return self.mean + self.sd * special.ndtri(p)
@@ -146,8 +194,8 @@ class HalfNormal(Prior):
     def __init__(self, sd: float) -> None:
         self.sd = _checks.positive(sd, "sd")
 
-    def _logpdf(self, x: Any) -> Any:
-        return -0.5 * (x / self.sd) ** 2 - math.log(self.sd * math.sqrt(math.pi / 2))
+    def _terms(self) -> _Terms:
+        return _Terms(-math.log(self.sd * math.sqrt(math.pi / 2)), square=-0.5 / self.sd**2)
 
     def _quantile(self, p: Floats) -> Floats:
         return self.sd * math.sqrt(2) * special.erfinv(p)
@@ -164,9 +212,8 @@ class Beta(Prior):
     def support(self) -> tuple[float, float]:
         return 0.0, 1.0
 
-    def _logpdf(self, x: Any) -> Any:
-        kernel = special.xlogy(self.a - 1, x) + special.xlog1py(self.b - 1, -x)
-        return kernel - special.betaln(self.a, self.b)
+    def _terms(self) -> _Terms:
+        return _Terms(-special.betaln(self.a, self.b), log=self.a - 1, log_complement=self.b - 1)
 
     def _quantile(self, p: Floats) -> Floats:
         return special.betaincinv(self.a, self.b, p)
@@ -187,8 +234,8 @@ class _Interval(Prior):
 class Uniform(_Interval):
     """Constant density between `low` and `high`."""
 
-    def _logpdf(self, x: Any) -> Any:
-        return 0 * x - math.log(self.high - self.low)
+    def _terms(self) -> _Terms:
+        return _Terms(-math.log(self.high - self.low))
 
     def _quantile(self, p: Floats) -> Floats:
         return self.low + p * (self.high - self.low)
@@ -200,8 +247,8 @@ class LogUniform(_Interval):
     def __init__(self, low: float, high: float) -> None:
         super().__init__(_checks.positive(low, "low"), high)
 
-    def _logpdf(self, x: Any) -> Any:
-        return -np.log(x * math.log(self.high / self.low))
+    def _terms(self) -> _Terms:
+        return _Terms(-math.log(math.log(self.high / self.low)), log=-1)
 
     def _quantile(self, p: Floats) -> Floats:
         return self.low * (self.high / self.low) ** p
@@ -223,9 +270,9 @@ class PCPrecision(Prior):
         self.sd = _checks.positive(sd, "sd")
         self.probability = _tail_probability(probability)
 
-    def _logpdf(self, x: Any) -> Any:
+    def _terms(self) -> _Terms:
         rate = -math.log(self.probability) / self.sd
-        return math.log(rate / 2) - 1.5 * np.log(x) - rate / np.sqrt(x)
+        return _Terms(math.log(rate / 2), log=-1.5, inverse_root=-rate)
 
     def _quantile(self, p: Floats) -> Floats:
         return (math.log(self.probability) / self.sd / np.log(p)) ** 2
@@ -241,9 +288,9 @@ class PCRange(Prior):
         self.range = _checks.positive(range, "range")
         self.probability = _tail_probability(probability)
 
-    def _logpdf(self, x: Any) -> Any:
+    def _terms(self) -> _Terms:
         rate = -math.log(self.probability) * self.range
-        return math.log(rate) - 2 * np.log(x) - rate / x
+        return _Terms(math.log(rate), log=-2, inverse=-rate)
 
     def _quantile(self, p: Floats) -> Floats:
         return math.log(self.probability) * self.range / -np.abs(np.log(p))

@@ -20,6 +20,10 @@ class Regression:
     has_intercept: bool
     names: list[str]  # of the covariates
 
+    def identity(self) -> Any:
+        """For checkpoints."""
+        return self.design, self.mean, self.precision, self.has_intercept
+
     @property
     def shapes(self) -> dict[str, tuple[int, ...]]:
         """The shapes of the draws."""
@@ -58,6 +62,11 @@ def covariate_column(values: Any, ids: Array, name: str) -> Floats:
     return column
 
 
+def row_covariates(covariates: Any, ids: Array) -> dict[str, Floats]:
+    """Checked columns by name."""
+    return {k: covariate_column(values, ids, k) for k, values in named_columns(covariates).items()}
+
+
 def regression(
     columns: Mapping[str, Floats], intercept: Any, coef: Any, informative: Bools, scale: float = 1.0
 ) -> Regression:
@@ -72,20 +81,21 @@ def regression(
     given = {str(k): v for k, v in coef.items()} if isinstance(coef, Mapping) else {}
     for name in given.keys() - set(names):
         raise ValueError(f"coef has a prior for {name!r}, but the covariates are {names}.")
-    vectors = [np.ones(len(informative))] if intercept else []
+    vectors: list[Floats] = [np.ones(len(informative))] if intercept else []
     normals = [intercept if isinstance(intercept, priors.Normal) else None] if intercept else []
-    vague = [intercept is True] if intercept else []
+    vague = [normals[0] is None] if intercept else []
     for name, column in columns.items():
         prior = given.get(name) if isinstance(coef, Mapping) else coef
-        if not isinstance(prior, priors.Normal | None):
-            raise TypeError(f"coef must be a Normal, or a dict of them by name; got {prior!r}.")
+        flat = isinstance(prior, priors.Improper) and not (prior.power or prior.scale)
+        if not (flat or isinstance(prior, priors.Normal | None)):
+            raise TypeError(f"coef must be a Normal, Improper(), or a dict of them; got {prior!r}.")
         spread = column.std() if np.ptp(column) else abs(column[0]) or 1.0
         vectors.append(column)
-        normals.append(prior or priors.Normal(0, 10 * scale / spread))
-        vague.append(prior is None)
+        normals.append(None if flat else prior or priors.Normal(0, 10 * scale / spread))
+        vague.append(flat or prior is None)
     design = np.array(vectors).reshape(-1, len(informative)).T.copy()
     labels = np.array(["the intercept"] * bool(intercept) + [repr(name) for name in names])
-    _refuse_collinear(design[informative][:, vague], labels[vague])
+    _refuse_collinear(design[informative][:, np.flatnonzero(vague)], labels[np.flatnonzero(vague)])
     return Regression(
         design,
         np.array([prior.mean if prior else 0.0 for prior in normals]),

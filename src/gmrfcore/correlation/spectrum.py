@@ -67,9 +67,8 @@ def stencil_matrix(weights: Floats, shape: tuple[int, int]) -> sparse.csr_array:
     """The matrix that applies a 5x5 stencil to a lattice in row-major order."""
     n = shape[0] * shape[1]
     columns = stencil_columns(shape, np.arange(n)).ravel()
-    matrix = sparse.csr_array(
-        (np.tile(weights.ravel(), n), columns, np.arange(0, 25 * n + 1, 25)), shape=(n, n)
-    )
+    starts = np.arange(0, 25 * n + 1, 25).astype("i4" if 25 * n < 2**31 else "i8")
+    matrix = sparse.csr_array((np.tile(weights.ravel(), n), columns, starts), shape=(n, n))
     matrix.sum_duplicates()
     return matrix
 

@@ -89,7 +89,7 @@ class Grid:
         joined = np.flatnonzero(ring_of[1:] == ring_of[:-1])
         start, end = points[joined], points[joined + 1]
 
-        edges = [np.arange(len(start))] * 2
+        edges: list[Ints] = [np.arange(len(start))] * 2
         fractions = [np.zeros(len(start)), np.ones(len(start))]
         for a, b in zip(start.T, end.T, strict=True):
             first = np.floor(np.minimum(a, b)) + 1

@@ -119,5 +119,5 @@ def _regions_of(
         shapely.prepare(shapes)
         held = shapely.intersects_xy(shapes[region], *xy[point].T)
     else:
-        held = ((xy >= grid.bounds[:2]) & (xy <= grid.bounds[2:])).all(axis=1)[point]
+        held = ((xy[point] >= grid.bounds[:2]) & (xy[point] <= grid.bounds[2:])).all(axis=1)
     return point[held], region[held]

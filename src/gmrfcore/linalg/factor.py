@@ -1,5 +1,6 @@
 """`cholesky` and the `Factor` that it returns."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,9 +11,16 @@ from .._memory import require_memory
 from .._typing import Floats
 from .backend import Analysis, Triangle
 from .band import BandAnalysis
+from .cholmod import CholmodAnalysis
 from .errors import NotPositiveDefiniteError
 from .pattern import Pattern, as_matrix
+from .supernodal import SparseAnalysis
 
+_BACKENDS: dict[str, Callable[[Pattern], Analysis]] = {
+    "band": BandAnalysis,
+    "sparse": SparseAnalysis,
+    "cholmod": CholmodAnalysis,
+}
 # Below this, the least eigenvalue of the matrix scaled to a unit diagonal is rounding noise.
 _SINGULAR = 16 * np.finfo(float).eps
 
@@ -24,8 +32,8 @@ def cholesky(Q: Any, backend: str = "auto") -> "Factor":
     ----------
     Q : sparse or dense matrix
         Both triangles must be given. Stored zeros count as part of the pattern.
-    backend : {"auto", "band"}
-        "auto" takes the one with the least estimated cost.
+    backend : {"auto", "band", "sparse", "cholmod"}
+        "auto" takes the one with the least estimated cost. "cholmod" needs scikit-sparse.
 
     Returns
     -------
@@ -51,8 +59,14 @@ def cholesky(Q: Any, backend: str = "auto") -> "Factor":
 
 def analyze(pattern: Pattern, backend: str) -> Analysis:
     """Order a pattern for a back end, and refuse a factor that would not fit in memory."""
-    _checks.choice(backend, "backend", ("auto", "band"))
-    analysis = BandAnalysis(pattern)
+    if _checks.choice(backend, "backend", ("auto", *_BACKENDS)) != "auto":
+        analysis = _BACKENDS[backend](pattern)
+    else:
+        # CHOLMOD lends its ordering to "sparse", which is then at least as fast, so it is no
+        # candidate. Nothing beats a band that the matrix already fills.
+        analysis = BandAnalysis(pattern)
+        if analysis.bandwidth < 8 or len(pattern.indices) < pattern.n * analysis.bandwidth:
+            analysis = min(analysis, SparseAnalysis(pattern), key=lambda option: option.seconds)
     require_memory(
         analysis.n_bytes,
         f"The {analysis.name} factor of this matrix",
@@ -114,6 +128,22 @@ class Factor:
     @property
     def _triangle(self) -> Triangle:
         return self._state[1]
+
+    def _matrix(self) -> sparse.csr_array:
+        return self._analysis.pattern.matrix(self._state[0])
+
+    def _snapshot(self) -> "Factor":
+        """A factor that keeps these values when this one is refactored."""
+        twin = object.__new__(Factor)
+        twin.__dict__.update(self.__dict__)
+        return twin
+
+    def _quadratic_forms(self, x: Floats) -> Floats:
+        pattern, forms = self._analysis.pattern, np.empty(len(x))
+        _pattern.quadratic_forms(
+            pattern.indptr, pattern.indices, pattern.diagonal, self._state[0], x, forms
+        )
+        return forms
 
     def _set(self, values: Floats) -> None:
         triangle = self._analysis.factorize(values)

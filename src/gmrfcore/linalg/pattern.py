@@ -25,6 +25,15 @@ def as_matrix(matrix: Any, name: str) -> Any:
     return matrix
 
 
+def kernel_matrix(matrix: Any) -> sparse.csr_array:
+    """A sorted CSR copy with 32-bit indices and no stored zeros, as the kernels take."""
+    matrix = sparse.csr_array(matrix, dtype=float, copy=True)
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    matrix.indptr, matrix.indices = matrix.indptr.astype(np.intc), matrix.indices.astype(np.intc)
+    return matrix
+
+
 def _positions(matrix: Any) -> tuple[Ints, Ints]:
     entries = matrix.tocoo(copy=False)
     return np.ascontiguousarray(entries.row, np.intc), np.ascontiguousarray(entries.col, np.intc)

@@ -2,27 +2,31 @@
 
 import dataclasses
 import math
+import os
 import warnings
+from collections.abc import Sequence
+from concurrent.futures import Executor
 from typing import Any
 
 import numpy as np
 
 from .. import _checks, priors, regression
-from .._typing import Floats, Seed
+from .._typing import Floats, Ints, Seed
 from ..correlation import functions
 from ..correlation.spectrum import Spectrum
-from ..hyperparameters import Hyperparameter, Hyperparameters
+from ..hyperparameters import Hyperparameter, Hyperparameters, Spread
 from ..lattice import Lattice
-from ..likelihoods import Poisson
+from ..observations import read_observations
 from ..results.posterior import Context, Posterior
 from ..results.surface import Surface
 from ..samplers import runner
 from ..samplers.block import BlockSampler
 from ..samplers.joint import JointSampler
 from ..samplers.lattice_problem import LatticeProblem, LatticeSampler
+from . import base
 
 
-class LatticeModel:
+class LatticeModel(base.Model):
     """The model of Follestad and Rue (2003).
 
     A Gaussian field x lives on the lattice. The count in region i is Poisson with mean
@@ -53,6 +57,9 @@ class LatticeModel:
         its precision; True means ``PCPrecision(1, 0.05)``.
     proxy : bool
         Use the fitted 5x5 stencil, as the paper does. False uses the exact correlation.
+    family, censored
+        As in `ArealModel`. The binomial averages probabilities over a region, and the Gaussian
+        the field itself; those two take no unstructured effect.
 
     Examples
     --------
@@ -80,39 +87,36 @@ class LatticeModel:
         coef: Any = None,
         unstructured: bool | priors.Prior | float = False,
         proxy: bool = True,
+        family: Any = "poisson",
+        censored: Any = None,
     ) -> None:
         self.lattice = check_lattice(lattice)
-        likelihood = Poisson(observed, expected, lattice.ids)
-        if intercept is True and not likelihood.counts.any():
-            raise ValueError(
-                "observed has no cases, so a flat intercept has no posterior. Give intercept a "
-                "Normal prior, or set it to False."
-            )
+        observations, parameter = read_observations(
+            observed, expected, lattice.ids, family, censored
+        )
+        base.require_bounded_level(observations, intercept)
         columns, on_nodes = _read_covariates(covariates, lattice)
-        fixed_effects = regression.regression(columns, intercept, coef, likelihood.exposure > 0)
-        # The design holds each node covariate's mean, and the nodes the rest.
-        node_betas = np.array([list(columns).index(name) for name in on_nodes], int)
-        node_betas += fixed_effects.has_intercept
-        node_design = np.array(list(on_nodes.values())).reshape(len(on_nodes), lattice.n_nodes)
-        fixed_effects.design[:, node_betas] = node_design.mean(axis=1)
-
-        typical = _typical_precision(likelihood)
+        scale, typical = observations.scale, observations.typical_precision()
+        fixed_effects = regression.regression(
+            columns, intercept, coef, observations.informative, scale
+        )
         members = [
-            Hyperparameter("precision", _or_default(precision), typical),
+            Spread(precision).hyperparameter("precision", scale, typical),
             _range_parameter(range, lattice),
         ]
         has_unstructured = unstructured is not False and unstructured is not None
+        if has_unstructured and observations.link != "log":
+            raise ValueError(f"unstructured does not apply to family={observations.family!r}.")
         if has_unstructured:
-            given = _or_default(None if unstructured is True else unstructured)
-            members.append(Hyperparameter("unstructured_precision", given, 4 * typical))
+            spread = Spread(None if unstructured is True else unstructured)
+            members.append(spread.hyperparameter("unstructured_precision", scale, 4 * typical))
         self._problem = LatticeProblem(
             lattice,
-            likelihood,
+            observations,
             Spectrum(correlation, lattice.shape, _checks.flag(proxy, "proxy")),
-            Hyperparameters(members),
+            Hyperparameters(members + parameter),
             fixed_effects,
-            node_betas,
-            node_design - node_design.mean(axis=1, keepdims=True),
+            *_node_design(fixed_effects, on_nodes, lattice, observations.link),
             has_unstructured,
             surface_draws=0,
         )
@@ -127,6 +131,10 @@ class LatticeModel:
         rng: Seed = None,
         n_jobs: int | None = None,
         progress: bool | None = None,
+        executor: Executor | None = None,
+        checkpoint: str | os.PathLike[str] | None = None,
+        thin: int | None = None,
+        keep: Sequence[str] | None = None,
         surface_draws: int | None = None,
         block_order: int | None = None,
     ) -> Posterior:
@@ -143,11 +151,19 @@ class LatticeModel:
         method : {"joint", "block"}
             "block" is the paper's sampler, whose precision and range converge very slowly.
         rng : int or numpy.random.Generator, optional
-            The same seed gives the same draws, whatever `n_jobs` is.
+            The same seed gives the same draws, whatever `n_jobs` or `executor` is.
         n_jobs : int, optional
             Chains that run at once; by default one for each core.
         progress : bool, optional
             By default a bar is shown in a terminal or a notebook.
+        executor : concurrent.futures.Executor, optional
+            Run the chains on it, in place of this process's threads.
+        checkpoint : path, optional
+            Store the run there every few seconds. The same call resumes it.
+        thin : int, optional
+            Iterations for each draw that is kept.
+        keep : list of str, optional
+            The arrays of draws to store. By default all; scalars are always stored.
         surface_draws : int, optional
             The most whole surfaces to keep from each chain, for quantiles and for
             `Posterior.aggregate`. By default 250, or as many as fit in 32 MB, but at least 25.
@@ -160,28 +176,29 @@ class LatticeModel:
             With ``precision``, ``range`` and ``risk``, and where the model has them
             ``intercept``, ``coef``, ``unstructured`` and ``unstructured_precision``.
         """
+        arguments = locals()
         if surface_draws is None:
             surface_draws = min(max(8_000_000 // self.lattice.n_nodes, 25), 250)
         surface_draws = _checks.integer(surface_draws, "surface_draws", 0)
         problem = dataclasses.replace(self._problem, surface_draws=surface_draws)
         sampler = _choose_sampler(problem, method, block_order)
-        posterior = runner.run(
-            sampler,
-            lambda run: _describe(sampler, method, run),
-            draws=draws,
-            warmup=warmup,
-            chains=chains,
-            rng=rng,
-            n_jobs=n_jobs,
-            progress=progress,
-        )
-        posterior._warn_unless_converged(', or method="joint"' if method == "block" else "")
+        info = {"model": "LatticeModel", "method": method}
+        posterior = base.sample(sampler, self._context, info, arguments)
         _warn_about_range(posterior["range"], problem.hyper.members[1], self.lattice.cell_size)
         return posterior
 
     def __repr__(self) -> str:
-        given = [f"{m.name}={m.prior or m.typical}" for m in self._problem.hyper.members]
-        return f"LatticeModel({self.lattice}, {self._problem.spectrum.name}, {', '.join(given)})"
+        parts = [self.lattice, self._problem.spectrum.name, *self._problem.hyper.members]
+        return f"LatticeModel({', '.join(map(str, parts))})"
+
+    def _context(self, run: runner.Run) -> Context:
+        problem, rows = self._problem, {"region": self.lattice.ids}
+        context = base.basic_context(
+            problem.observations, rows, problem.hyper.fixed, problem.regression
+        )
+        context.dims["unstructured"] = ("region",)
+        context.surface = Surface._pool(self.lattice, [job.state("surface") for job in run.jobs])
+        return context
 
 
 def check_lattice(lattice: Any) -> Lattice:
@@ -193,18 +210,20 @@ def check_lattice(lattice: Any) -> Lattice:
     return lattice
 
 
-def _or_default(precision: Any) -> Any:
-    return priors.PCPrecision(1, 0.05) if precision is None else precision
-
-
-def _typical_precision(likelihood: Poisson) -> float:
-    """From the variance of the log ratios, less that of the counts."""
-    predictor, weight = likelihood.guess()
-    if np.count_nonzero(weight) < 2:
-        return 4.0
-    deviations = predictor - np.average(predictor, weights=weight)
-    excess = (weight @ deviations**2 - np.count_nonzero(weight)) / weight.sum()
-    return 1 / min(max(excess, 0.01), 4)
+def _node_design(
+    fixed: regression.Regression, on_nodes: dict[str, Floats], lattice: Lattice, link: str
+) -> tuple[Ints, Floats]:
+    """Which coefficients act on the nodes, and their covariates there. See LatticeProblem."""
+    given = {fixed.names.index(name) + fixed.has_intercept: v for name, v in on_nodes.items()}
+    if link != "log":
+        design = (lattice._shares() @ fixed.design).T
+        for beta, values in given.items():
+            design[beta] = values
+        return np.arange(len(design)), design
+    betas = np.array(list(given), int)
+    design = np.array(list(given.values())).reshape(len(given), lattice.n_nodes)
+    fixed.design[:, betas] = design.mean(axis=1)
+    return betas, design - design.mean(axis=1, keepdims=True)
 
 
 def _range_parameter(given: Any, lattice: Lattice) -> Hyperparameter:
@@ -212,6 +231,8 @@ def _range_parameter(given: Any, lattice: Lattice) -> Hyperparameter:
     longest = functions.LONGEST_RANGE * lattice.cell_size
     if given is None:
         given = priors.LogUniform(width / 2, min(diagonal, longest))
+    if isinstance(given, priors.Improper):
+        raise ValueError("range needs a proper prior.")
     upper = given.quantile(0.9) if isinstance(given, priors.Prior) else given
     parameter = Hyperparameter("range", given, math.sqrt(width * diagonal), longest)
     if upper > longest:
@@ -250,6 +271,8 @@ def _choose_sampler(problem: LatticeProblem, method: str, order: int | None) -> 
     unsupported = {
         "covariates": bool(problem.regression.names),
         "an unstructured effect": problem.has_unstructured,
+        f"family={problem.observations.family!r}": problem.observations.family != "poisson",
+        "censored counts": problem.observations.censored.any(),
         "proxy=False": not problem.spectrum.proxy,
         f"correlation={problem.spectrum.name!r}": problem.spectrum.name != "exponential",
     }
@@ -260,24 +283,6 @@ def _choose_sampler(problem: LatticeProblem, method: str, order: int | None) -> 
     if order > 3:
         raise ValueError(f"block_order must be 0, 1, 2 or 3; got {order}.")
     return BlockSampler(problem, order)
-
-
-def _describe(sampler: LatticeSampler, method: str, run: runner.Run) -> Posterior:
-    problem = sampler.problem
-    stats = {name: run.trace.pop(name) for name in sampler.stats}
-    regional = [name for name in ("risk", "unstructured") if name in run.trace]
-    context = Context(
-        dims=dict.fromkeys(regional, ("region",)),
-        coords={"region": problem.lattice.ids},
-        data={"observed": problem.likelihood.observed, "expected": problem.likelihood.expected},
-        fixed=tuple(m.name for m in problem.hyper.members if m.prior is None),
-        surface=Surface._pool(problem.lattice, run.totals),
-    )
-    if problem.regression.names:
-        context.dims["coef"] = ("covariate",)
-        context.coords["covariate"] = np.array(problem.regression.names, object)
-    info = {"model": "LatticeModel", "method": method, **run.info}
-    return Posterior(run.trace, context, stats, info)
 
 
 def _warn_about_range(draws: Floats, parameter: Hyperparameter, cell_size: float) -> None:

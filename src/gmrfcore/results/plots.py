@@ -45,14 +45,14 @@ def surface_map(
     regions = surface.lattice._outlines()
     (ax,) = panels(ax, 1, 1, map_size(regions))
     left, bottom, right, top = surface.lattice._grid.bounds
-    options = {"interpolation": "nearest", **_colours(values, statistic, style)}
+    options = {"interpolation": "nearest", **colours(values, statistic, style)}
     image = ax.imshow(values, extent=(left, right, bottom, top), origin="upper", **options)
-    paths = _paths(regions)
+    paths = outline_paths(regions)
     everything = require("matplotlib.path").Path.make_compound_path(*paths)
     image.set_clip_path(everything, ax.transData)
-    ax.add_collection(_patches(paths, {"facecolor": "none"}))
-    _finish(ax, regions, _title(statistic, threshold))
-    _colour_bar(image, ax)
+    ax.add_collection(patch_collection(paths, {"facecolor": "none"}))
+    finish(ax, regions, title(statistic, threshold))
+    colour_bar(image, ax)
     return ax
 
 
@@ -60,21 +60,22 @@ def region_map(
     regions: geometry.Regions,
     values: Floats,
     statistic: str,
-    threshold: float,
+    heading: str,
     ax: Any,
     style: Mapping[str, Any],
     bar: bool = True,
 ) -> Any:
     """One value for each region. NaN is grey."""
     (ax,) = panels(ax, 1, 1, map_size(regions))
-    patches = _patches(_paths(regions), _colours(values, statistic, style))
+    patches = patch_collection(outline_paths(regions), colours(values, statistic, style))
     patches.set_cmap(patches.get_cmap().with_extremes(bad="0.7"))
     # A log scale cannot place zero, so it gets the lowest colour.
-    patches.set_array(np.maximum(values, 1e-300) if statistic == "raw" else values)
+    logarithmic = isinstance(patches.norm, require("matplotlib.colors").LogNorm)
+    patches.set_array(np.maximum(values, 1e-300) if logarithmic else values)
     ax.add_collection(patches)
-    _finish(ax, regions, _title(statistic, threshold))
+    finish(ax, regions, heading)
     if bar:
-        _colour_bar(patches, ax)
+        colour_bar(patches, ax)
     return ax
 
 
@@ -82,11 +83,11 @@ def smoothing_maps(regions: geometry.Regions, raw: Floats, risk: Floats, ax: Any
     """Raw ratios and fitted risks on one scale, which leaves out the wildest ratios."""
     axes = panels(ax, 1, 2, map_size(regions))
     positive = raw[raw > 0]
-    usual = np.quantile(positive, [0.05, 0.95]) if len(positive) else []
-    style = _colours(np.r_[risk, usual], "mean", {})
-    region_map(regions, raw, "raw", 1, axes[0], style, bar=False)
-    region_map(regions, risk, "mean", 1, axes[1], style, bar=False)
-    _colour_bar(axes[1].collections[-1], axes[1], extend="both")
+    usual = np.quantile(positive, [0.05, 0.95]) if len(positive) else risk
+    style = colours(np.r_[risk, usual], "mean", {})
+    region_map(regions, raw, "raw", title("raw"), axes[0], style, bar=False)
+    region_map(regions, risk, "mean", title("mean"), axes[1], style, bar=False)
+    colour_bar(axes[1].collections[-1], axes[1], extend="both")
     return axes
 
 
@@ -101,22 +102,26 @@ def traces(series: Mapping[str, Floats], ax: Any) -> Array:
     return axes
 
 
-def _title(statistic: str, threshold: float) -> str:
+def title(statistic: str, threshold: float = 1, name: str = "risk") -> str:
+    """The heading of a map."""
     return {
-        "mean": "Posterior mean risk",
+        "mean": f"Posterior mean {plain(name)}",
         "sd": "Posterior standard deviation",
-        "exceedance": f"Probability that the risk exceeds {threshold:g}",
+        "exceedance": f"Probability that the {plain(name)} exceeds {threshold:g}",
         "raw": "Observed / expected",
-    }.get(statistic, plain(statistic))
+    }[statistic]
 
 
-def _colours(values: Floats, statistic: str, style: Mapping[str, Any]) -> dict[str, Any]:
+def colours(values: Floats, statistic: str, style: Mapping[str, Any]) -> dict[str, Any]:
     """A colour map and a scale. Risks diverge from 1, with equal ratios equally far."""
     colors = require("matplotlib.colors")
     if statistic == "sd":
         cmap, norm = "viridis", colors.Normalize()
     elif statistic == "exceedance":
         cmap, norm = "PuOr_r", colors.Normalize(0, 1)
+    elif (values < 0).any():  # effects, and Gaussian means
+        reach = np.nanmax(np.abs(values))
+        cmap, norm = "RdBu_r", colors.Normalize(-reach, reach)
     else:
         logs = np.log(values[values > 0]) if (values > 0).any() else np.zeros(1)
         # Rates, from a population in place of expected counts, diverge from their own middle.
@@ -128,7 +133,7 @@ def _colours(values: Floats, statistic: str, style: Mapping[str, Any]) -> dict[s
     return {"cmap": cmap, "norm": norm, **style}
 
 
-def _colour_bar(mappable: Any, ax: Any, **options: Any) -> None:
+def colour_bar(mappable: Any, ax: Any, **options: Any) -> None:
     bar = ax.figure.colorbar(mappable, cax=ax.inset_axes((1.03, 0.1, 0.03, 0.8)), **options)
     norm = mappable.norm
     if isinstance(norm, require("matplotlib.colors").LogNorm):
@@ -138,7 +143,7 @@ def _colour_bar(mappable: Any, ax: Any, **options: Any) -> None:
         bar.minorticks_off()
 
 
-def _paths(regions: geometry.Regions) -> list[Any]:
+def outline_paths(regions: geometry.Regions) -> list[Any]:
     shapely, path = require("shapely"), require("matplotlib.path").Path
     return [
         path.make_compound_path(
@@ -151,13 +156,13 @@ def _paths(regions: geometry.Regions) -> list[Any]:
     ]
 
 
-def _patches(paths: list[Any], style: Mapping[str, Any]) -> Any:
+def patch_collection(paths: list[Any], style: Mapping[str, Any]) -> Any:
     patches = [require("matplotlib.patches").PathPatch(path) for path in paths]
     borders = {"edgecolor": "0.25", "linewidth": min(0.6, 4 / len(paths) ** 0.5)}
     return require("matplotlib.collections").PatchCollection(patches, **{**borders, **style})
 
 
-def _finish(ax: Any, regions: geometry.Regions, title: str) -> None:
+def finish(ax: Any, regions: geometry.Regions, title: str) -> None:
     left, bottom, right, top = require("shapely").total_bounds(regions.shapes)
     margin = 0.01 * max(right - left, top - bottom)
     ax.set(xlim=(left - margin, right + margin), ylim=(bottom - margin, top + margin))

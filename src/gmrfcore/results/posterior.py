@@ -2,35 +2,25 @@
 
 import html
 import itertools
+import os
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from .. import _checks, geometry
-from .._typing import Array, Floats
+from .._typing import Array, Floats, Seed
 from ..lattice.overlay import overlay
-from . import diagnostics, plots
+from ..observations import Observations
+from . import criteria, diagnostics, export, plots, storage
+from .context import Context
 from .surface import Surface
 from .table import Table
 
 
 class ConvergenceWarning(UserWarning):
     """The chains disagree, or have too few effective draws."""
-
-
-@dataclass
-class Context:
-    """What gives the draws their meaning."""
-
-    dims: dict[str, tuple[str, ...]]  # of each array with more axes than (chain, draw)
-    coords: dict[str, Array]  # the labels along each dimension
-    data: dict[str, Floats] = field(default_factory=dict)  # observed and expected
-    fixed: tuple[str, ...] = ()  # quantities that were not sampled
-    regions: geometry.Regions | None = None
-    surface: Surface | None = None
 
 
 class Posterior(Mapping[str, Array]):
@@ -128,7 +118,7 @@ class Posterior(Mapping[str, Array]):
         """
         surface = self.surface
         surface._require_kept()
-        cut = overlay(surface.lattice, polygons, self._context.data["expected"])
+        cut = overlay(surface.lattice, polygons, self._data().expected)
         weights = cut.weights[:, np.flatnonzero(surface.lattice.inside)]
         risk = [
             (cut.totals @ ((weights @ fields.T) * factors.T[cut.region])).T
@@ -145,6 +135,10 @@ class Posterior(Mapping[str, Array]):
         and of the approximation, their ratio (at most 1), and the least ratio in any draw.
         """
         weights = self.surface.lattice.weights
+        if "lognormal_ratio" not in self.stats:
+            raise ValueError(
+                "This check needs a log link, and lognormal_ratio among the draws kept."
+            )
         ratios = self.stats["lognormal_ratio"]
         approximation = (ratios * self["risk"]).mean(axis=(0, 1))
         columns = {
@@ -156,6 +150,47 @@ class Posterior(Mapping[str, Array]):
         }
         return Table(self._labels("risk", bare=True), columns)
 
+    def log_likelihood(self) -> Floats:
+        """The log likelihood of each observation (0 if it is missing), shaped like ``risk``."""
+        return self._by_row(self._data().log_likelihood)
+
+    def predictive(self, rng: Seed = None) -> Floats:
+        """Posterior predictive draws of every observation, missing ones included."""
+        generator = _checks.generator(rng)
+        return self._by_row(
+            lambda risk, parameter: self._data().simulate(risk, parameter, generator)
+        )
+
+    def dic(self) -> dict[str, float]:
+        """``dic``, and the effective number of parameters ``p_dic`` at the mean predictor."""
+        return criteria.dic(self._data(), *self._risk_rows())
+
+    def waic(self) -> dict[str, float]:
+        """``waic`` on the deviance scale, its standard error ``se``, and ``p_waic``."""
+        return criteria.waic(self._data(), *self._risk_rows())
+
+    def to_arviz(self, rng: Seed = 0) -> Any:
+        """An ArviZ ``InferenceData``, or for ArviZ 1 an xarray ``DataTree``.
+
+        Its log likelihood, predictive draws and data are named ``observed``, and cover the rows
+        that have data. `rng` seeds the predictive draws.
+        """
+        pointwise = (
+            (self.log_likelihood(), self.predictive(rng))
+            if "risk" in self and self._context.observations
+            else None
+        )
+        return export.to_arviz(self._draws, self.stats, self._context, pointwise)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write everything to one file, atomically. Later releases will open it."""
+        storage.save(path, self._draws, self._context, self.stats, self.info)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "Posterior":
+        """Read a file from `save`. No code in it is run."""
+        return cls(*storage.load(path))
+
     def plot_surface(
         self, statistic: str = "mean", *, threshold: float = 1.0, ax: Any = None, **style: Any
     ) -> Any:
@@ -166,24 +201,35 @@ class Posterior(Mapping[str, Array]):
         return plots.surface_map(self.surface, statistic, threshold, ax, style)
 
     def plot_regions(
-        self, statistic: str = "mean", *, threshold: float = 1.0, ax: Any = None, **style: Any
+        self,
+        statistic: str = "mean",
+        *,
+        polygons: Any = None,
+        name: str = "risk",
+        threshold: float = 1.0,
+        ax: Any = None,
+        **style: Any,
     ) -> Any:
-        """Map the regional risks' "mean", "sd" or "exceedance", or the "raw" ratios.
+        """Map the "mean", "sd" or "exceedance" of a quantity by region, or the "raw" ratios.
 
-        Returns the Axes. Other keywords go to Matplotlib's ``PatchCollection``.
+        An area-level model needs `polygons`, which are matched to the regions as a Series would
+        be. Returns the Axes. Other keywords go to Matplotlib's ``PatchCollection``.
         """
         _checks.choice(statistic, "statistic", ("mean", "sd", "exceedance", "raw"))
+        regions = self._regions(polygons, name)
         values = {
-            "mean": self.mean,
-            "sd": lambda: self["risk"].std(axis=(0, 1)),
-            "exceedance": lambda: self.exceedance(threshold),
+            "mean": lambda: self.mean(name),
+            "sd": lambda: self[name].std(axis=(0, 1)),
+            "exceedance": lambda: self.exceedance(threshold, name),
             "raw": self._raw_ratios,
         }[statistic]()
-        return plots.region_map(self._regions(), values, statistic, threshold, ax, style)
+        title = plots.title(statistic, threshold, name)
+        return plots.region_map(regions, values, statistic, title, ax, style)
 
-    def plot_smoothing(self, *, ax: Any = None) -> Any:
+    def plot_smoothing(self, *, polygons: Any = None, ax: Any = None) -> Any:
         """Map the raw ratios beside the posterior mean risks, on one scale. `ax` is two Axes."""
-        return plots.smoothing_maps(self._regions(), self._raw_ratios(), self.mean(), ax)
+        regions = self._regions(polygons, "risk")
+        return plots.smoothing_maps(regions, self._raw_ratios(), self.mean(), ax)
 
     def plot_trace(self, names: str | Sequence[str] | None = None, *, ax: Any = None) -> Any:
         """Plot the chains, and return an array of Axes, one for each name.
@@ -212,7 +258,8 @@ class Posterior(Mapping[str, Array]):
         n_chains, n_draws = self._size
         heading = f"Posterior of {self.info.get('model', 'a model')}: "
         heading += f"{n_chains} chains of {n_draws:,} draws"
-        short = [name for name in self._sampled() if self[name][0, 0].size <= 12]
+        axes = {name: self._context.dims.get(name, ()) for name in self._sampled()}
+        short = [name for name in axes if set(axes[name]) <= {"covariate", "group", "outcome"}]
         notes = [f"{name} is fixed at {self[name].flat[0]:.4g}" for name in self._context.fixed]
         for name in self._sampled():
             if name not in short:
@@ -252,18 +299,40 @@ class Posterior(Mapping[str, Array]):
             blocks.append([rows.mean(axis=1), sd, *np.quantile(rows, [0.025, 0.5, 0.975], axis=1)])
         return np.vstack([np.hstack(blocks), np.ravel(self.ess(name)), np.ravel(self.rhat(name))])
 
-    def _regions(self) -> geometry.Regions:
-        return self._context.regions or self.surface.lattice._outlines()
+    def _regions(self, polygons: Any, name: str) -> geometry.Regions:
+        context = self._context
+        if self[name].ndim != 3:
+            raise ValueError(f"{name} does not have one value a region, so it cannot be mapped.")
+        if polygons is not None:
+            return geometry.matched(polygons, context.coords[context.dims[name][0]])
+        if not (context.regions or context.surface):
+            raise ValueError("This posterior has no outlines; pass polygons=.")
+        return context.regions or self.surface.lattice._outlines()
+
+    def _data(self) -> Observations:
+        if self._context.observations is None:
+            raise ValueError("These regions have no observations of their own.")
+        return self._context.observations
 
     def _raw_ratios(self) -> Floats:
-        if not self._context.data:
-            raise ValueError("These regions have no counts, so there are no raw ratios.")
-        expected = self._context.data["expected"]
-        return self._context.data["observed"] / np.where(expected > 0, expected, np.nan)
+        data = self._data()
+        if data.family == "gaussian":
+            return data.observed
+        return data.observed / np.where(data.expected > 0, data.expected, np.nan)
+
+    def _risk_rows(self) -> tuple[Floats, Floats]:
+        """The risks and the family's parameter, with a draw in each row."""
+        n = self._size[0] * self._size[1]
+        return self["risk"].reshape(n, -1), self.get(
+            self._data().parameter_name, np.ones(n)
+        ).ravel()
+
+    def _by_row(self, function: Callable[[Floats, Floats], Floats]) -> Floats:
+        return function(*self._risk_rows()).reshape(self["risk"].shape)
 
     @property
     def _size(self) -> tuple[int, ...]:
-        return next(iter(self.values())).shape[:2]
+        return next(iter({**self._draws, **self.stats}.values())).shape[:2]
 
     def _faults(self) -> list[str]:
         """The signs that the run has not converged."""
@@ -277,7 +346,7 @@ class Posterior(Mapping[str, Array]):
             elif not (ess >= 100 * n_chains).all():
                 worst = int(np.argmin(np.nan_to_num(ess)))
                 faults.append(f"{self._labels(name)[worst]} has ESS {ess[worst]:.0f}")
-            elif np.isnan(rhat).all():
+            elif n_chains == 1 and np.isnan(rhat).all():
                 faults.append(f"{name} never moved")
         return faults
 
@@ -289,5 +358,5 @@ class Posterior(Mapping[str, Array]):
                 f"and ESS at least {100 * n_chains}. Try draws={4 * max(n_draws, 250)} and a "
                 f"longer warmup{advice}.",
                 ConvergenceWarning,
-                stacklevel=3,
+                stacklevel=4,
             )

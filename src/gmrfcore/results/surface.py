@@ -7,11 +7,13 @@ import numpy as np
 from scipy import sparse
 
 from .. import _checks
+from .._archive import record
 from .._extras import require
 from .._typing import Floats
 from ..lattice import Lattice
 
 
+@record
 class SurfaceTotals:
     """One chain's running moments at the nodes inside, and a few evenly spaced whole draws.
 
@@ -19,14 +21,14 @@ class SurfaceTotals:
     divide each cell.
     """
 
-    def __init__(self, shares: sparse.csr_array, most_kept: int) -> None:
-        self.shares, self.most_kept = shares, most_kept
+    def __init__(self, n_nodes: int, most_kept: int) -> None:
+        self.most_kept = most_kept
         self.count, self.spacing = 0, 1
-        self.mean, self.squares, self.above_one = np.zeros((3, shares.shape[0]))
+        self.mean, self.squares, self.above_one = np.zeros((3, n_nodes))
         self.fields: list[Floats] = []
         self.factors: list[Floats] = []
 
-    def add(self, field: Floats, factor: Floats) -> None:
+    def add(self, field: Floats, factor: Floats, shares: sparse.csr_array) -> None:
         if self.most_kept and self.count % self.spacing == 0:
             self.fields.append(field.astype(np.float32))
             self.factors.append(factor)
@@ -35,7 +37,7 @@ class SurfaceTotals:
                 del self.fields[1::2], self.factors[1::2]
         self.count += 1
         uniform = np.ptp(factor) <= 1e-13 * factor[0]
-        risk = field * (factor[0] if uniform else self.shares @ factor)
+        risk = field * (factor[0] if uniform else shares @ factor)
         self.above_one += risk > 1
         risk -= self.mean  # Welford's update
         self.mean += risk * (1 / self.count)

@@ -1,12 +1,14 @@
-"""What the samplers learn in warm-up: a proposal for the hyperparameters, and step sizes."""
+"""What the samplers learn in warm-up: proposals for the hyperparameters, steps and expansions."""
 
 import math
 
 import numpy as np
 
+from .. import _hyper
+from .._archive import record
 from .._typing import Floats
+from ..observations import Observations
 
-_DEGREES_OF_FREEDOM = 6
 # Nearer -1, the distance from the mean would mix slowly.
 _RELAXATION = -0.75
 
@@ -16,6 +18,41 @@ def window_ends(warmup: int, shares: tuple[float, ...]) -> list[int]:
     return sorted({end for share in shares if (end := round(warmup * share)) >= 5})
 
 
+def fit_student(history: Floats, reach: Floats) -> tuple[Floats, Floats]:
+    """The mean and the Cholesky factor of the covariance of draws in rows.
+
+    The last proposal's `reach` counts for a few draws, so that a stuck chain cannot collapse it.
+    """
+    centre = history.mean(axis=0)
+    deviations = np.vstack([history - centre, math.sqrt(3) * reach.T])
+    return centre, np.linalg.cholesky(deviations.T @ deviations / (len(history) + 2))
+
+
+@record
+class Reference:
+    """Where the likelihood is linearised: the predictor's mean and sd in the last window.
+
+    Kernels read the arrays, and add to `sums` the predictor less the mean, and its square.
+    """
+
+    def __init__(self, observations: Observations) -> None:
+        self.scale = observations.scale
+        self.mean = observations.guess()[0]
+        self.sd = np.full(len(self.mean), 0.1 * self.scale)
+        self.sums = np.zeros((2, len(self.mean)))
+
+    def add(self, predictor: Floats) -> None:
+        self.sums += (predictor - self.mean) ** [[1], [2]]
+
+    def update(self, count: int) -> None:
+        shift, squares = self.sums / count
+        self.mean += shift
+        sd = np.sqrt(np.maximum(squares - shift**2, 0))
+        self.sd[:] = sd.clip(1e-3 * self.scale, 1.5 * self.scale)
+        self.sums[:] = 0
+
+
+@record
 class Tuner:
     """A step size, steered to an acceptance rate by stochastic approximation."""
 
@@ -26,10 +63,11 @@ class Tuner:
 
     def update(self, acceptance: float) -> None:
         self.count += 1
-        change = math.exp(2 * (acceptance - self.target) / (self.count + 3) ** 0.7)
-        self.value = min(max(self.value * change, self.least), self.greatest)
+        value = _hyper.tuned(self.value, acceptance - self.target, self.count)
+        self.value = min(max(value, self.least), self.greatest)
 
 
+@record
 class StudentProposal:
     """An autoregressive step that leaves a fitted Student-t invariant.
 
@@ -38,25 +76,19 @@ class StudentProposal:
 
     def __init__(self, centre: Floats) -> None:
         self.centre = centre.copy()
-        self.root = self.inverse_root = np.eye(len(centre))
+        self.root: Floats = np.eye(len(centre))
         self.step = Tuner(0.3, 0.35, 1e-4, 1.0)
 
     def fit(self, history: Floats) -> None:
-        """Fit to draws in rows. The old shape counts for a few draws, so none can collapse it."""
-        n = len(history)
-        self.centre = history.mean(axis=0)
-        deviations = history - self.centre
-        reach = self.step.value * self.root
-        self.root = np.linalg.cholesky((deviations.T @ deviations + 3 * reach @ reach.T) / (n + 2))
-        self.inverse_root = np.linalg.inv(self.root)
+        self.centre, self.root = fit_student(history, self.step.value * self.root)
         self.step.value, self.step.count = max(self.step.value, 0.7), 0
 
     def draw(self, theta: Floats, rng: np.random.Generator) -> tuple[Floats, float]:
         """A proposal, and its log Hastings ratio."""
-        persistence = math.sqrt(1 - self.step.value**2)
-        return _student_step(theta, self.centre, self.root, self.inverse_root, persistence, rng)
+        return _hyper.propose(theta, self.centre, self.root, math.sqrt(1 - self.step.value**2), rng)
 
 
+@record
 class RelaxedProposal:
     """A jump across the conditional mean of theta, which a regression on features predicts.
 
@@ -66,37 +98,19 @@ class RelaxedProposal:
 
     def __init__(self, features: Floats, history: Floats) -> None:
         design = np.c_[np.ones(len(features)), features]
-        self.slopes = np.linalg.lstsq(design, history)[0]
+        self.slopes = np.ascontiguousarray(np.linalg.lstsq(design, history)[0])
         residuals = history - design @ self.slopes
         # A t is wider than its scale matrix.
         covariance = 0.85 * residuals.T @ residuals / (len(design) - design.shape[1])
         self.root = np.linalg.cholesky(covariance + 1e-12 * np.eye(len(covariance)))
-        self.inverse_root = np.linalg.inv(self.root)
 
     def draw(
         self, theta: Floats, features: Floats, rng: np.random.Generator
     ) -> tuple[Floats, float]:
         """A proposal, and its log Hastings ratio."""
         centre = self.slopes[0] + features @ self.slopes[1:]
-        return _student_step(theta, centre, self.root, self.inverse_root, _RELAXATION, rng)
+        return _hyper.propose(theta, centre, self.root, _RELAXATION, rng)
 
     def walk(self, theta: Floats, rng: np.random.Generator) -> Floats:
         """A symmetric step of random length, which still moves where the regression is poor."""
         return theta + self.root @ rng.normal(0, 1.8 * 0.2 ** rng.random(), len(theta))
-
-
-def _student_step(
-    theta: Floats,
-    centre: Floats,
-    root: Floats,
-    inverse_root: Floats,
-    persistence: float,
-    rng: np.random.Generator,
-) -> tuple[Floats, float]:
-    """Draw the t's scale given theta, then take an autoregressive step under that normal."""
-    white = inverse_root @ (theta - centre)
-    shape = (_DEGREES_OF_FREEDOM + len(theta)) / 2
-    before = _DEGREES_OF_FREEDOM + white @ white
-    spread = math.sqrt((1 - persistence**2) * before / (2 * rng.standard_gamma(shape)))
-    white = persistence * white + rng.normal(0, spread, len(theta))
-    return centre + root @ white, shape * math.log((_DEGREES_OF_FREEDOM + white @ white) / before)

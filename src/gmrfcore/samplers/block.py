@@ -18,37 +18,28 @@ from ..correlation import spectrum
 from ..lattice.weights import heaviest
 from ..linalg.backend import Triangle
 from ..linalg.factor import analyze
-from ..linalg.pattern import Pattern
-from ..results.surface import SurfaceTotals
+from ..linalg.pattern import Pattern, kernel_matrix
 from .adaptation import Tuner
-from .chain import Chain
+from .chain import Chain, SteppingChain
 from .lattice_problem import LatticeProblem, LatticeSampler
 
 _SWEEPS_PER_PARTITION = 10
-
-
-def _kernel_matrix(matrix: Any) -> sparse.csr_array:
-    matrix = sparse.csr_array(matrix)
-    matrix.eliminate_zeros()
-    matrix.sort_indices()
-    matrix.indptr, matrix.indices = matrix.indptr.astype(np.intc), matrix.indices.astype(np.intc)
-    return matrix
 
 
 class BlockLayout:
     """What the compiled sweep needs to know of the lattice and the counts."""
 
     def __init__(self, problem: LatticeProblem, nodes: Ints, weights: sparse.csr_array) -> None:
-        lattice, likelihood = problem.lattice, problem.likelihood
+        lattice, likelihood = problem.lattice, problem.observations
         labels = lattice.labels
         self.n_sites = labels.size
         self.sites = nodes.astype(np.intc)
         self.stencil_sites = spectrum.stencil_columns(lattice.shape, nodes).astype(np.intc)
         self.by_columns = np.argsort(nodes % lattice.shape[1], kind="stable").astype(np.intc)
         self.owner = labels.ravel()[nodes].astype(np.intc)
-        self.observed, self.expected = likelihood.counts, likelihood.exposure
-        self.by_region = _kernel_matrix(sparse.diags_array(1.0 * (self.expected > 0)) @ weights)
-        self.by_node = _kernel_matrix(self.by_region.T)
+        self.observed, self.expected = likelihood.values, likelihood.exposure
+        self.by_region = kernel_matrix(sparse.diags_array(1.0 * (self.expected > 0)) @ weights)
+        self.by_node = kernel_matrix(self.by_region.T)
         self.guess = likelihood.guess()[0][self.owner]
 
         # Regions are neighbours if cells that they own share a side.
@@ -57,7 +48,7 @@ class BlockLayout:
         border = (first != second) & (first >= 0) & (second >= 0)
         pairs = (first[border], second[border])
         touching = sparse.csr_array((np.ones(border.sum()), pairs), (lattice.n_regions,) * 2)
-        self.adjacency = _kernel_matrix(touching + touching.T)
+        self.adjacency = kernel_matrix(touching + touching.T)
 
         # A region with one neighbour joins that neighbour's block, and so does one that owns
         # no node. Of two regions that have only each other, the first is the host.
@@ -116,7 +107,7 @@ class _Marginal:
         """The quadratic form of a field that is zero outside, and L^T times the boundary's mean."""
         product = spectrum.apply_stencil(self.stencil, inner).ravel()
         white = -self.factor.forward(product[self.boundary.sites]) if self.factor else np.zeros(0)
-        return product @ inner.ravel() - white @ white, white
+        return float(product @ inner.ravel() - white @ white), white
 
 
 class BlockSampler(LatticeSampler):
@@ -130,7 +121,10 @@ class BlockSampler(LatticeSampler):
         self.layout = BlockLayout(problem, self.nodes, self.weights)
         self.boundary = Boundary(problem)
 
-    def start(self, rng: np.random.Generator, warmup: int) -> Chain:
+    def identity(self) -> Any:
+        return super().identity(), self.order
+
+    def new_chain(self, rng: np.random.Generator, warmup: int) -> Chain:
         return BlockChain(self, rng, warmup)
 
     def chain_bytes(self, draws: int) -> float:
@@ -138,22 +132,27 @@ class BlockSampler(LatticeSampler):
         return super().chain_bytes(draws) + factors
 
 
-class BlockChain(Chain):
-    def __init__(self, sampler: BlockSampler, rng: np.random.Generator, warmup: int) -> None:
-        super().__init__(rng, warmup)
-        self.sampler, self.problem = sampler, sampler.problem
-        self.hyper = self.problem.hyper
-        self.sweep = Sweep(sampler.layout)
-        self.work = np.zeros(0)
-        self.block_of = np.zeros(self.problem.lattice.n_regions, np.intc)
-        self.surface = sampler.new_totals()
-        self.step_size = Tuner(2.0, 0.35, 1e-3, 1e3)
-        self.hyper_acceptance = 1.0
+class BlockChain(SteppingChain):
+    STATE = ("theta", "level", "field", "block_of", "step_size", "surface")
+    sampler: BlockSampler
 
-        self.theta = self.hyper.start(rng)
-        self.marginal = _Marginal(sampler, self.hyper.values(self.theta)["range"])
-        self.level = float(sampler.layout.guess.mean()) if self.has_intercept else 0.0
+    def begin(self) -> None:
+        self.problem = self.sampler.problem
+        self.theta = self.problem.hyper.start(self.rng)
+        self.level = float(self.sampler.layout.guess.mean()) if self.has_intercept else 0.0
         self.field = self._first_field()
+        self.block_of = np.zeros(self.problem.lattice.n_regions, np.intc)
+        self.step_size = Tuner(2.0, 0.35, 1e-3, 1e3)
+        self.surface = self.sampler.new_totals()
+        self.restore()
+
+    def restore(self) -> None:
+        self.problem, self.hyper = self.sampler.problem, self.sampler.problem.hyper
+        self.sweep, self.work = Sweep(self.sampler.layout), np.zeros(0)
+        self.marginal = _Marginal(self.sampler, self.hyper.values(self.theta)["range"])
+        self.hyper_acceptance = 1.0
+        if self.iteration:
+            self._set_blocks()
 
     @property
     def has_intercept(self) -> bool:
@@ -162,11 +161,11 @@ class BlockChain(Chain):
     def _first_field(self) -> Floats:
         """The log risk, intercept included: the raw ratios, smoothed as the prior would."""
         lattice, sampler = self.problem.lattice, self.sampler
-        values = self.hyper.values(self.theta)
+        values = self.problem.hyper.values(self.theta)
         eigenvalues = self.problem.spectrum.eigenvalues(values["range"] / lattice.cell_size)
         raw = np.zeros(lattice.shape)
         raw.flat[sampler.nodes] = sampler.layout.guess - self.level
-        data_precision = self.problem.likelihood.counts.sum() / len(sampler.nodes)
+        data_precision = self.problem.observations.values.sum() / len(sampler.nodes)
         field = spectrum.draw_field(
             values["precision"] * eigenvalues, self.rng, raw, data_precision
         )
@@ -215,7 +214,7 @@ class BlockChain(Chain):
         log_ratio = -math.inf
         if "range" not in names or self.hyper.free[-1].log_prior(theta[-1]) > -math.inf:
             if "range" in names:
-                marginal = _Marginal(self.sampler, math.exp(theta[-1]))
+                marginal = _Marginal(self.sampler, self.hyper.values(theta)["range"])
                 new_squares, new_white = marginal.condition(inner)
             if len(names) == 2:
                 theta[0] += math.log(squares / new_squares)
@@ -248,7 +247,7 @@ class BlockChain(Chain):
     def record(self) -> Mapping[str, Any]:
         log_field = self.field[self.sampler.nodes]
         field, factor = np.exp(log_field), np.ones(len(self.block_of))
-        self.surface.add(field, factor)
+        self.surface.add(field, factor, self.sampler.shares)
         betas = np.array([self.level])
         return self.sampler.record(
             self.theta, betas, log_field, self.sampler.weights @ field, factor
@@ -256,6 +255,3 @@ class BlockChain(Chain):
             "acceptance": np.asarray(self.sweep.acceptance)[self.block_of],
             "hyper_acceptance": self.hyper_acceptance,
         }
-
-    def totals(self) -> SurfaceTotals:
-        return self.surface

@@ -1,27 +1,76 @@
 """The shape that every sampler has."""
 
-import math
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, ClassVar
 
 import numpy as np
 
+from .._hyper import acceptance
 from .._typing import Array
 
 
-class Chain(ABC):
-    """One Markov chain. Its draws depend on its generator alone, not on how the run is batched."""
+@dataclass
+class Trace:
+    """Where one chain's draws go. Of each `thin` iterations after warm-up, the last is kept."""
 
-    def __init__(self, rng: np.random.Generator, warmup: int) -> None:
-        self.rng = rng
-        self.warmup = warmup
+    arrays: Mapping[str, Array]
+    thin: int = 1
+    first: int = 0  # the draw that row 0 holds
+
+    def put(self, start: int, count: int, draws: Mapping[str, Any]) -> None:
+        """Keep what is due of `count` iterations from `start`. A scalar stands for all of them."""
+        rows = slice(start // self.thin - self.first, (start + count) // self.thin - self.first)
+        due = slice((-start - 1) % self.thin, None, self.thin)
+        for name, array in self.arrays.items():
+            array[rows] = draws[name][due] if np.ndim(draws[name]) else draws[name]
+
+
+class Chain(ABC):
+    """One Markov chain. Its draws depend on its generator alone, not on how the run is batched.
+
+    The attributes named in STATE are all that it carries from one iteration to the next, and
+    `restore` builds everything else from them. So it can stop, be stored or sent, and go on.
+    """
+
+    STATE: ClassVar[tuple[str, ...]]
+
+    def __init__(self, sampler: Any, rng: np.random.Generator, warmup: int) -> None:
+        self.sampler, self.rng, self.warmup = sampler, rng, warmup
         self.iteration = 0
 
     @property
     def tuning(self) -> bool:
         """Whether the chain may still adapt."""
         return self.iteration < self.warmup
+
+    @abstractmethod
+    def begin(self) -> None:
+        """Set the first state, and call `restore`."""
+
+    @abstractmethod
+    def restore(self) -> None:
+        """Build the workspace from the state."""
+
+    @abstractmethod
+    def advance(self, n: int, trace: Trace) -> None:
+        """Make n iterations, and store those after warm-up."""
+
+    def store(self, trace: Trace, count: int, draws: Mapping[str, Any]) -> None:
+        """Count these iterations, whose draws are in rows."""
+        trace.put(self.iteration - self.warmup, count, draws)
+        self.iteration += count
+
+    def snapshot(self) -> dict[str, Any]:
+        """A copy of the state, for `Sampler.resume`."""
+        state = {name: getattr(self, name) for name in (*self.STATE, "iteration", "warmup")}
+        return copy.deepcopy(state) | {"rng": self.rng.bit_generator.state}
+
+
+class SteppingChain(Chain):
+    """A chain whose iterations are driven from Python, one at a time."""
 
     @abstractmethod
     def step(self) -> None:
@@ -31,37 +80,54 @@ class Chain(ABC):
     def record(self) -> Mapping[str, Any]:
         """The values to keep of the current state."""
 
-    def advance(self, n: int, trace: Mapping[str, Array]) -> None:
-        """Make n iterations. Those after warm-up go in their rows of the trace."""
+    def advance(self, n: int, trace: Trace) -> None:
         for _ in range(n):
             self.step()
-            if not self.tuning:
-                for name, value in self.record().items():
-                    trace[name][self.iteration - self.warmup] = value
-            self.iteration += 1
-
-    def totals(self) -> Any:
-        """What the chain has accumulated beside its trace."""
-        return None
+            if self.tuning:
+                self.iteration += 1
+            else:
+                self.store(trace, 1, {k: np.asarray(v)[None] for k, v in self.record().items()})
 
     def accept(self, log_ratio: float) -> tuple[bool, float]:
-        """A Metropolis decision and its probability. NaN is a rejection."""
-        probability = 1.0 if log_ratio >= 0 else math.exp(log_ratio) if log_ratio < 0 else 0.0
+        """A Metropolis decision and its probability."""
+        probability = acceptance(log_ratio)
         return self.rng.random() < probability, probability
 
 
 class Sampler(ABC):
-    """A posterior and an algorithm. It is shared by the chains, and they do not change it."""
+    """A posterior and an algorithm. The chains share it and do not change it. It pickles."""
 
-    # The shape of one draw of each recorded quantity.
+    # The shape of one draw of each recorded quantity, and of those that are not parameters.
     shapes: dict[str, tuple[int, ...]]
+    stats: dict[str, tuple[int, ...]]
     default_warmup: int
     # Unless told how many draws to make, a run stops at the first of these that has converged.
     default_draws: tuple[int, ...]
+    default_thin = 1
 
     @abstractmethod
+    def new_chain(self, rng: np.random.Generator, warmup: int) -> Chain:
+        """A chain with no state yet."""
+
+    @abstractmethod
+    def identity(self) -> Any:
+        """Arrays and plain values that differ whenever the data, the model or the method does."""
+
     def start(self, rng: np.random.Generator, warmup: int) -> Chain:
         """A new chain."""
+        chain = self.new_chain(rng, warmup)
+        chain.begin()
+        return chain
+
+    def resume(self, snapshot: Mapping[str, Any]) -> Chain:
+        """A chain that goes on from a snapshot."""
+        state = copy.deepcopy(dict(snapshot))
+        bits = np.random.SFC64()
+        bits.state = state.pop("rng")
+        chain = self.new_chain(np.random.Generator(bits), state["warmup"])
+        vars(chain).update(state)
+        chain.restore()
+        return chain
 
     def chain_bytes(self, draws: int) -> float:
         """Roughly the memory of one chain, apart from its trace."""

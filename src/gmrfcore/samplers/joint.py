@@ -13,10 +13,10 @@ import numpy as np
 
 from .. import _band
 from .._joint import Dynamics, Point, Scales
+from .._memory import aligned_zeros
 from .._typing import Floats
-from ..results.surface import SurfaceTotals
-from .adaptation import RelaxedProposal, StudentProposal, Tuner, window_ends
-from .chain import Chain
+from .adaptation import Reference, RelaxedProposal, StudentProposal, Tuner, window_ends
+from .chain import Chain, SteppingChain
 from .lattice_problem import LatticeProblem, LatticeSampler
 from .transport import Modes, Transport
 
@@ -37,42 +37,50 @@ class JointSampler(LatticeSampler):
         super().__init__(problem, {"acceptance": (), "hyper_acceptance": (), "n_steps": ()})
         self.modes = Modes(problem, self.nodes, self.weights)
 
-    def start(self, rng: np.random.Generator, warmup: int) -> Chain:
+    def new_chain(self, rng: np.random.Generator, warmup: int) -> Chain:
         return JointChain(self, rng, warmup)
 
 
-class JointChain(Chain):
-    def __init__(self, sampler: JointSampler, rng: np.random.Generator, warmup: int) -> None:
-        super().__init__(rng, warmup)
-        self.sampler, self.modes = sampler, sampler.modes
-        problem, layout = sampler.problem, sampler.modes.layout
-        self.hyper = problem.hyper
-        self.dynamics = Dynamics(self.modes, problem.likelihood.kernel())
-        self.scales, self.trial_scales = self.modes.new_scales(), self.modes.new_scales()
-        sizes = (layout.n_window, self.modes.n_dense, problem.lattice.n_regions)
-        self.point, self.trial_point = Point(*sizes), Point(*sizes)
-        self.surface = sampler.new_totals()
-        self.stats: dict[str, float] = {}
+class JointChain(SteppingChain):
+    STATE = (
+        *("theta", "z", "surface", "transport", "proposal", "relaxed", "step_size"),
+        *("reference", "offsets", "history", "features", "window_start"),
+    )
+    sampler: JointSampler
 
-        self.theta = self.hyper.start(rng)
+    def begin(self) -> None:
+        modes, problem = self.sampler.modes, self.sampler.problem
+        self.theta = problem.hyper.start(self.rng)
+        self.z = self.rng.standard_normal(modes.size)
+        self.surface = self.sampler.new_totals()
         self.proposal = StudentProposal(self.theta)
-        self.step_size = Tuner(0.3, 0.87, _TURN / _MOST_STEPS, _TURN)
-        self.history = np.zeros((warmup, len(self.theta)))
-        self.sums = np.zeros((4, problem.lattice.n_regions))
-        self.window_start = 0
-        self.anchors: list[Scales] = []
-        self.features = np.zeros_like(self.history)
         self.relaxed: RelaxedProposal | None = None
-        pseudo, curvature = problem.likelihood.guess()
+        self.step_size = Tuner(0.3, 0.87, _TURN / _MOST_STEPS, _TURN)
+        self.reference = Reference(problem.observations)
+        self.offsets = np.zeros(problem.lattice.n_regions)
+        self.history, self.features = np.zeros((2, self.warmup, len(self.theta)))
+        self.window_start = 0
         self.transport = Transport(
-            self.modes, self.theta, 0.5 * self.proposal.root, pseudo, curvature, 0 * pseudo, rng
+            modes, self.theta, 0.5 * self.proposal.root, self.reference, self.offsets, self.rng
         )
-        rng.standard_normal(out=np.asarray(self.dynamics.z))
+        self.restore()
+
+    def restore(self) -> None:
+        self.modes, problem = self.sampler.modes, self.sampler.problem
+        self.hyper = problem.hyper
+        stored, self.z = self.z, aligned_zeros(len(self.z))
+        self.z[:] = stored
+        self.dynamics = Dynamics(self.modes, problem.observations.kernel(), self.z)
+        self.scales, self.trial_scales = self.modes.new_scales(), self.modes.new_scales()
+        sizes = (self.modes.layout.n_window, self.modes.n_dense, problem.lattice.n_regions)
+        self.point, self.trial_point = Point(*sizes), Point(*sizes)
+        self.anchors: list[Scales] = []
+        self.stats: dict[str, float] = {}
         self._refresh()
 
     def _refresh(self) -> None:
         """Recompute everything that follows from theta, z and the transport."""
-        self.constant = self.transport.fill(self.scales, self.theta)
+        self.constant = self.transport.fill(self.modes, self.scales, self.theta)
         self.constant += self.hyper.log_prior(self.theta)
         if not math.isfinite(self.constant):
             raise ValueError(f"The posterior is degenerate at {self.hyper.values(self.theta)}.")
@@ -115,12 +123,14 @@ class JointChain(Chain):
 
     def _slopes(self) -> Floats:
         """How the density of z changes between fixed values of theta: a function of z alone."""
+        if not self.anchors:
+            self._set_anchors()
         return np.diff([self.dynamics.estimate(anchor) for anchor in self.anchors])
 
     def _try_theta(self, theta: Floats, hastings: float) -> float:
         density, constant = -math.inf, self.hyper.log_prior(theta)
         if constant > -math.inf:
-            constant += self.transport.fill(self.trial_scales, theta)
+            constant += self.transport.fill(self.modes, self.trial_scales, theta)
         if constant > -math.inf:
             density = self.dynamics.evaluate(self.trial_scales, self.trial_point)
         log_ratio = (density - self.density) + (constant - self.constant) + hastings
@@ -138,8 +148,6 @@ class JointChain(Chain):
         if ends and end <= ends[-1]:
             self._learn_transport(end, end in ends)
         elif len(self.theta) and self.warmup - self.window_start >= 50:
-            if not self.anchors:
-                self._set_anchors()
             self.features[self.iteration] = self._slopes()
             if end == self.warmup:
                 window = slice(self.window_start, end)
@@ -151,38 +159,29 @@ class JointChain(Chain):
         corners = np.vstack([np.zeros(len(self.theta)), self.transport.steps.T])
         self.anchors = [self.modes.new_scales() for _ in corners]
         for anchor, corner in zip(self.anchors, corners - corners.mean(axis=0), strict=True):
-            self.transport.fill(anchor, self.transport.centre + corner)
+            self.transport.fill(self.modes, anchor, self.transport.centre + corner)
 
     def _learn_transport(self, end: int, refit: bool) -> None:
-        point = self.point
-        predictor = np.asarray(point.predictor)
-        offset = np.log(point.field_risk) - self.modes.weights @ np.asarray(point.log_field)
-        curvature = self.sampler.problem.likelihood.curvature(predictor)
-        self.sums += [predictor, point.score, curvature, offset]
+        point, observations = self.point, self.sampler.problem.observations
+        self.reference.add(np.asarray(point.predictor))
+        self.offsets += observations.predictor(np.asarray(point.field_risk))
+        self.offsets -= self.modes.weights @ np.asarray(point.log_field)
         if not refit:
             return
-        predictor, score, curvature, offset = self.sums / (end - self.window_start)
-        pseudo = predictor + score / np.maximum(curvature, 1e-300)
+        self.reference.update(end - self.window_start)
         self.proposal.fit(self.history[min(self.window_start, end // 3) : end])
+        offset = self.offsets / (end - self.window_start)
         self.transport = Transport(
-            self.modes,
-            self.proposal.centre,
-            self.proposal.root,
-            pseudo,
-            curvature,
-            offset,
-            self.rng,
+            self.modes, self.proposal.centre, self.proposal.root, self.reference, offset, self.rng
         )
         self._keep_field()
-        self.sums[:], self.window_start, self.step_size.count = 0, end, 10
+        self.offsets[:], self.window_start, self.step_size.count = 0, end, 10
 
     def _keep_field(self) -> None:
         """Solve for the z that gives the present field under a new transport."""
         n, point, scales = self.modes.n_dense, self.point, self.trial_scales
-        self.transport.fill(scales, self.theta)
-        high, dense, regional = np.split(
-            np.asarray(self.dynamics.z), np.cumsum([len(scales.shift), n])
-        )
+        self.transport.fill(self.modes, scales, self.theta)
+        high, dense, regional = np.split(self.z, np.cumsum([len(scales.shift), n]))
         high += np.asarray(self.scales.shift) - np.asarray(scales.shift)
         stride, _ = _band.layout(n, n - 1)
         upper = np.triu(np.asarray(scales.factor)[: n * stride].reshape(n, stride)[:, :n])
@@ -196,14 +195,13 @@ class JointChain(Chain):
     def record(self) -> Mapping[str, Any]:
         point, index = self.point, self.modes.window_index
         field_risk: Floats = np.asarray(point.field_risk)
-        factor = np.exp(point.predictor) / field_risk
-        self.surface.add(np.asarray(point.field).take(index), factor)
+        factor = (
+            np.exp(point.predictor) / field_risk if self.sampler.log_link else 1 + 0 * field_risk
+        )
+        self.surface.add(np.asarray(point.field).take(index), factor, self.sampler.shares)
         betas = np.asarray(point.dense)[len(self.modes.low) : self.modes.n_dense]
         log_field = np.asarray(point.log_field).take(index)
         draw = self.sampler.record(self.theta, betas, log_field, field_risk, factor) | self.stats
         if self.modes.has_unstructured:
             draw["unstructured"] = point.unstructured
         return draw
-
-    def totals(self) -> SurfaceTotals:
-        return self.surface

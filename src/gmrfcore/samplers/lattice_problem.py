@@ -9,7 +9,7 @@ from .._typing import Floats, Ints
 from ..correlation.spectrum import Spectrum
 from ..hyperparameters import Hyperparameters
 from ..lattice import Lattice
-from ..likelihoods import Poisson
+from ..observations import Observations
 from ..regression import Regression
 from ..results.surface import SurfaceTotals
 from .chain import Sampler
@@ -17,13 +17,14 @@ from .chain import Sampler
 
 @dataclass(frozen=True)
 class LatticeProblem:
-    """predictor = log(weights @ exp(x + node covariates)) + design @ betas + unstructured.
+    """predictor = link(weights @ inverse_link(x + node_design)) + design @ betas + unstructured.
 
-    Node covariates are centred; their means are in the design. Ranges are in map units.
+    With the log link, node covariates are centred and their means are in the design. With the
+    others nothing can be taken out of the average, so the design is zero. Ranges are in map units.
     """
 
     lattice: Lattice
-    likelihood: Poisson
+    observations: Observations
     spectrum: Spectrum
     hyper: Hyperparameters
     regression: Regression
@@ -41,9 +42,10 @@ class LatticeSampler(Sampler):
         lattice = problem.lattice
         self.nodes = np.flatnonzero(lattice.inside)
         self.weights = lattice.weights[:, self.nodes]
+        self.log_link = problem.observations.link == "log"
         self.shares = lattice._shares()
         regional = (lattice.n_regions,)
-        self.stats = stats | {"lognormal_ratio": regional}
+        self.stats = stats | ({"lognormal_ratio": regional} if self.log_link else {})
         self.shapes = {
             **{member.name: () for member in problem.hyper.members},
             **problem.regression.shapes,
@@ -56,17 +58,22 @@ class LatticeSampler(Sampler):
         kept = min(draws, self.problem.surface_draws)
         return 200.0 * self.problem.lattice._grid.size + 8.0 * kept * len(self.nodes)
 
+    def identity(self) -> Any:
+        problem = self.problem
+        parts = [p.identity() for p in (problem.observations, problem.regression, problem.hyper)]
+        lattice = problem.lattice.shape, problem.lattice.cell_size, self.nodes, self.weights
+        options = problem.spectrum.name, problem.spectrum.proxy, problem.surface_draws
+        return type(self).__name__, parts, lattice, options, problem.node_design
+
     def new_totals(self) -> SurfaceTotals:
         """An empty accumulator for one chain."""
-        return SurfaceTotals(self.shares, self.problem.surface_draws)
+        return SurfaceTotals(len(self.nodes), self.problem.surface_draws)
 
     def record(
         self, theta: Floats, betas: Floats, log_field: Floats, field_risk: Floats, factor: Floats
     ) -> dict[str, Any]:
         """One draw. The risk is that of the field times the factor that is constant by region."""
-        return {
-            **self.problem.hyper.values(theta),
-            **self.problem.regression.split(betas),
-            "risk": field_risk * factor,
-            "lognormal_ratio": np.exp(self.weights @ log_field) / field_risk,
-        }
+        draw = self.problem.hyper.values(theta) | self.problem.regression.split(betas)
+        if self.log_link:
+            draw["lognormal_ratio"] = np.exp(self.weights @ log_field) / field_risk
+        return draw | {"risk": field_risk * factor}

@@ -12,11 +12,13 @@ import math
 import numpy as np
 from scipy import linalg, sparse
 
+from .._archive import record
 from .._cosine import Transform
 from .._joint import Scales
 from .._memory import aligned_zeros
 from .._typing import Floats, Ints
 from ..lattice.cosine import CosineLayout
+from .adaptation import Reference
 from .lattice_problem import LatticeProblem
 
 _N_PROBES = 16
@@ -38,7 +40,9 @@ class Modes:
             ),
             (weights.shape[0], self.layout.n_window),
         )
-        self.design = problem.regression.design
+        self.link = problem.observations.link
+        self.has_parameter = bool(problem.observations.parameter_name)
+        self.design = problem.regression.design * (self.link == "log")
         self.has_unstructured = problem.has_unstructured
         self.node_betas = problem.node_betas.astype(np.intc)
         self.node_design = np.zeros((len(self.node_betas), self.layout.n_window))
@@ -54,6 +58,9 @@ class Modes:
         self.low_index = self.layout.coefficient_index(self.low).astype(np.intc)
         self.dense_mean = np.r_[np.zeros(len(self.low)), problem.regression.mean]
         self.n_dense = len(self.dense_mean)
+        self.size = (
+            self.layout.n_coefficients + self.n_dense + len(self.design) * self.has_unstructured
+        )
 
         # How the regional means depend on the dense block.
         self.jacobian = np.c_[np.empty((weights.shape[0], len(self.low))), self.design]
@@ -83,6 +90,7 @@ class Modes:
         return eigenvalues, np.concatenate([low, problem.regression.precision])
 
 
+@record
 class Transport:
     """Maps from z to the coefficients for every theta, fitted near `centre`.
 
@@ -90,8 +98,6 @@ class Transport:
     ----------
     root : matrix
         Its columns are steps of about one posterior standard deviation of theta.
-    pseudo, curvature : arrays by region
-        Pseudo-observations of the predictor, and their precisions.
     offset : array by region
         By how much the predictor exceeds its linear approximation (Jensen's inequality).
     """
@@ -101,49 +107,64 @@ class Transport:
         modes: Modes,
         centre: Floats,
         root: Floats,
-        pseudo: Floats,
-        curvature: Floats,
+        reference: Reference,
         offset: Floats,
         rng: np.random.Generator,
     ) -> None:
-        self.modes, self.centre = modes, centre
-        self.pseudo, self.curvature = pseudo, curvature
-        steps = root * np.minimum(1.2, 1 / np.abs(root).max(axis=0, initial=0))
-        self.steps = steps
-        self.inverse_steps = np.linalg.inv(steps)
+        self.centre = centre
+        self.steps = root * np.minimum(1.2, 1 / np.abs(root).max(axis=0, initial=0))
+        self.inverse_steps = np.ascontiguousarray(np.linalg.inv(self.steps))
+        values, observations = modes.problem.hyper.values(centre), modes.problem.observations
+        self.parameter = values.get(observations.parameter_name, 1.0)
+        self.pseudo, self.curvature = observations.kernel().expand(
+            reference.mean, reference.sd, self.parameter
+        )
+        # The part of a pseudo-observation's variance that is inverse to the family's parameter.
+        self.dispersed = np.zeros(len(offset))
+        if observations.family == "negative-binomial":
+            self.dispersed = np.minimum(self.curvature / self.parameter, 1)
+        elif observations.family == "gaussian":
+            self.dispersed += 1
 
-        values = modes.problem.hyper.values(centre)
         linear = LinearProblem(modes)
         self.high_variance = linear.probe(values, rng)
-        self.total_weight = self.weights(values).sum()
-        self.gram = modes.jacobian.T @ (modes.jacobian * self.weights(values)[:, None])
+        self.total_weight = self.weights(modes, values).sum()
+        self.gram = modes.jacobian.T @ (modes.jacobian * self.weights(modes, values)[:, None])
 
-        def pull(theta: Floats, observed: Floats = pseudo - offset) -> Floats:
+        def pull(theta: Floats, observed: Floats = self.pseudo - offset) -> Floats:
             return linear.pull(self, modes.problem.hyper.values(theta), observed)
 
         # The offset is about half the variance within a region, and grows with it.
         self.roughness = modes.roughness(modes.prior(values)[0], values)
         central = pull(centre)
-        slopes = [(pull(centre + step) - pull(centre - step)) / 2 for step in steps.T]
-        pulls = np.array([central, central - pull(centre, pseudo), *slopes])
+        slopes = [(pull(centre + step) - pull(centre - step)) / 2 for step in self.steps.T]
+        pulls = np.array([central, central - pull(centre, self.pseudo), *slopes])
         self.pulls = pulls[:, : -modes.n_dense].astype(np.float32)
         self.dense_pulls = pulls[:, -modes.n_dense :].copy()
 
-    def weights(self, values: dict[str, float]) -> Floats:
-        """The precision of each pseudo-observation given the dense block alone."""
-        variance = self.high_variance + 1 / values.get("unstructured_precision", math.inf)
-        return self.curvature / (1 + self.curvature * variance)
+    def curvature_at(self, modes: Modes, values: dict[str, float]) -> Floats:
+        """The precisions of the pseudo-observations."""
+        if not modes.has_parameter:
+            return self.curvature
+        change = self.parameter / values[modes.problem.observations.parameter_name] - 1
+        return self.curvature / (1 + self.dispersed * max(change, 1e-12 - 1))
 
-    def gram_scale(self, values: dict[str, float]) -> float:
-        """How the unstructured variance changes the data's weight on the dense block."""
-        if self.modes.has_unstructured and self.total_weight:
-            return self.weights(values).sum() / self.total_weight
+    def weights(self, modes: Modes, values: dict[str, float]) -> Floats:
+        """The same, given the dense block alone."""
+        variance = self.high_variance + 1 / values.get("unstructured_precision", math.inf)
+        curvature = self.curvature_at(modes, values)
+        return curvature / (1 + curvature * variance)
+
+    def gram_scale(self, modes: Modes, values: dict[str, float]) -> float:
+        """How variances other than the field's change the data's weight on the dense block."""
+        if (modes.has_unstructured or modes.has_parameter) and self.total_weight:
+            return self.weights(modes, values).sum() / self.total_weight
         return 1.0
 
-    def fill(self, scales: Scales, theta: Floats) -> float:
+    def fill(self, modes: Modes, scales: Scales, theta: Floats) -> float:
         """Set the scales for theta. Return the terms of the log density that are free of z."""
-        modes = self.modes
         values = modes.problem.hyper.values(theta)
+        scales.parameter = values.get(modes.problem.observations.parameter_name, 1.0)
         eigenvalues, precision = modes.prior(values)
         steps = self.inverse_steps @ (theta - self.centre)
         steps /= math.sqrt(1 + steps @ steps / 25)  # so as not to extrapolate far
@@ -151,15 +172,16 @@ class Transport:
         weights = np.array([1, growth - 1, *steps])
         scales.set_modes(eigenvalues, values["precision"], self.pulls, weights, modes.low_index)
         pull = weights @ self.dense_pulls
-        logdet = scales.set_dense(self.gram, self.gram_scale(values), precision, pull)
+        logdet = scales.set_dense(self.gram, self.gram_scale(modes, values), precision, pull)
         constant = (np.log(precision[: len(modes.low)]).sum() - logdet) / 2
 
         if modes.has_unstructured:
             scales.unstructured_precision = kappa = values["unstructured_precision"]
+            curvature = self.curvature_at(modes, values)
             scales.pseudo = self.pseudo
-            scales.gain = self.curvature / (kappa + self.curvature)
-            scales.spread = (kappa + self.curvature) ** -0.5
-            constant -= np.log1p(self.curvature / kappa).sum() / 2
+            scales.gain = curvature / (kappa + curvature)
+            scales.spread = (kappa + curvature) ** -0.5
+            constant -= np.log1p(curvature / kappa).sum() / 2
         return float(constant)
 
 
@@ -207,9 +229,9 @@ class LinearProblem:
         """
         modes, jacobian = self.modes, self.modes.jacobian
         sd, precision = self._set(values)
-        weights = transport.weights(values)
+        weights = transport.weights(modes, values)
         gram = transport.gram
-        if modes.has_unstructured:
+        if modes.has_unstructured or modes.has_parameter:
             gram = jacobian.T @ (jacobian * weights[:, None])
         factor = linalg.cho_factor(gram + np.diag(precision), check_finite=False)
 
@@ -235,5 +257,7 @@ class LinearProblem:
             alpha += length * direction
             dense += length * dense_direction
             residual = residual - length * product
-        dense_pull = transport.gram_scale(values) * (transport.gram @ dense) + precision * dense
+        dense_pull = (
+            transport.gram_scale(modes, values) * (transport.gram @ dense) + precision * dense
+        )
         return np.concatenate([self._spread(alpha), dense_pull])

@@ -1,0 +1,124 @@
+"""The format of saved files: a zip of one JSON tree and .npy arrays. See docs/files.md."""
+
+import datetime
+import json
+import math
+import os
+import zipfile
+import zlib
+from typing import Any, TypeVar
+
+import numpy as np
+
+from . import _files
+from ._memory import require_memory
+
+VERSION = 1
+_RECORDS: dict[str, type] = {}
+_Class = TypeVar("_Class", bound=type)
+
+
+def record(kind: _Class) -> _Class:
+    """Let a class be stored by its attributes. Reading a file makes no other kind of object."""
+    _RECORDS[kind.__name__] = kind
+    return kind
+
+
+def write(path: str | os.PathLike[str], content: str, tree: Any) -> None:
+    """Replace the file, atomically."""
+    arrays: list[np.ndarray] = []
+    header = {"format": "gmrfcore", "version": VERSION, "content": content}
+    text = json.dumps(header | {"tree": _encode(tree, arrays)}, allow_nan=False)
+    with _files.replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
+        archive.writestr("header.json", text)
+        for number, array in enumerate(arrays):
+            with archive.open(f"{number}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, array, (1, 0), allow_pickle=False)
+
+
+def read(path: str | os.PathLike[str], content: str) -> Any:
+    """The tree of a file with this content."""
+    name = os.fspath(path)
+    with open(name, "rb") as file:
+        try:
+            with zipfile.ZipFile(file) as archive:
+                size = sum(member.file_size for member in archive.infolist())
+                require_memory(size, name, "It may be damaged.")
+                header = json.loads(archive.read("header.json"))
+                found = header["format"], header["version"], header["content"]
+                if found == ("gmrfcore", VERSION, content):
+                    return _decode(header["tree"], archive)
+                newer = header["version"] > VERSION
+        except (zipfile.BadZipFile, zlib.error, *DAMAGE) as error:
+            raise damaged(name, error) from error
+    if newer:
+        raise ValueError(
+            f"{name} has format version {found[1]}, but this gmrfcore reads up to {VERSION}. "
+            "Upgrade gmrfcore."
+        )
+    raise ValueError(f"{name} holds a {found[2]}, not a {content}.")
+
+
+DAMAGE = (ValueError, LookupError, TypeError, AttributeError, EOFError, OSError, RuntimeError)
+
+
+def damaged(name: str, error: Exception) -> ValueError:
+    """The error for a file that cannot be understood."""
+    return ValueError(f"{name} is damaged, or was not saved by gmrfcore ({error!r}).")
+
+
+def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
+    value = value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, float) and not math.isfinite(value):
+        return {"float": str(value)}
+    if value is None or isinstance(value, int | float | str):
+        return value
+    if isinstance(value, np.ndarray):
+        if value.dtype == object:
+            return {"labels": _encode(value.tolist(), arrays)}
+        arrays.append(value)
+        return {"array": len(arrays) - 1}
+    if isinstance(value, list | tuple):
+        items = [_encode(item, arrays) for item in value]
+        return items if isinstance(value, list) else {"tuple": items}
+    if isinstance(value, dict):
+        return {"dict": {key: _encode(item, arrays) for key, item in value.items()}}
+    if isinstance(value, datetime.date):
+        return {"datetime" if isinstance(value, datetime.datetime) else "date": value.isoformat()}
+    if _RECORDS.get(type(value).__name__) is type(value):
+        return {"record": [type(value).__name__, _encode(vars(value), arrays)]}
+    return str(value)  # a label of another kind, such as an interval
+
+
+def _decode(node: Any, archive: zipfile.ZipFile) -> Any:
+    if isinstance(node, list):
+        return [_decode(item, archive) for item in node]
+    if not isinstance(node, dict):
+        return node
+    ((tag, body),) = node.items()
+    if tag == "array":
+        return _read_array(archive, f"{body}.npy")
+    if tag == "dict":
+        return {key: _decode(item, archive) for key, item in body.items()}
+    body = _decode(body, archive)
+    if tag == "record":
+        value: Any = object.__new__(_RECORDS[body[0]])
+        vars(value).update(body[1])
+        return value
+    readers: dict[str, Any] = {
+        "float": float,
+        "tuple": tuple,
+        "labels": lambda items: np.fromiter(items, object, len(items)),
+        "date": datetime.date.fromisoformat,
+        "datetime": datetime.datetime.fromisoformat,
+    }
+    return readers[tag](body)
+
+
+def _read_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
+    with archive.open(name) as member:
+        # Check the checksum first: a damaged header could ask for any amount of memory.
+        while member.read(2**24):
+            pass
+        member.seek(0)
+        return np.lib.format.read_array(member, allow_pickle=False)

@@ -1,0 +1,27 @@
+import numpy as np
+
+from ._typing import Floats, Ints
+
+STUDENT_DEGREES_OF_FREEDOM: int
+
+class Terms:
+    n_free: int
+    n_terms: int
+    def __init__(
+        self,
+        priors: Floats,
+        bounds: Floats,
+        floors: Floats,
+        powers: Floats,
+        ranks: Floats,
+        series: Floats,
+        fixed: Floats,
+        factors: Ints,
+    ) -> None: ...
+    def log_density(self, theta: Floats) -> tuple[float, Floats]: ...
+
+def propose(
+    theta: Floats, centre: Floats, root: Floats, persistence: float, rng: np.random.Generator
+) -> tuple[Floats, float]: ...
+def tuned(step: float, excess: float, count: float) -> float: ...
+def acceptance(log_ratio: float) -> float: ...

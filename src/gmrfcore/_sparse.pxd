@@ -1,0 +1,36 @@
+from libc.stdint cimport int64_t
+
+
+# A run of columns of L that share their rows, stored as a dense column-major panel.
+cdef struct Panel:
+    int first  # column
+    int width
+    int height  # its own columns' rows, then those below
+    bint flat  # how its links are stored
+    int64_t start  # of its values
+    const int* rows
+    # Where its update lands. If flat, the offset in the values of each pair of rows below, in
+    # row-major order of the lower triangle. Otherwise, for each panel that it updates, the
+    # places among that panel's rows of its own rows, from the first in that panel onwards.
+    int* links
+
+
+cdef class Structure:
+    cdef Panel* panels
+    cdef int n_panels
+    cdef const int[::1] owner, order
+    cdef const int[::1] slots
+    cdef const int64_t[::1] targets
+    cdef object arguments, links
+    cdef readonly int n, tallest
+    cdef readonly Py_ssize_t size, factor_work
+
+    cdef int64_t _link(self, Panel* panel) noexcept nogil
+    cdef Py_ssize_t factor(self, double* values, double* work) noexcept nogil
+    cdef double logdet(self, const double* values) noexcept nogil
+    cdef void _update(self, Panel* panel, double* values, double* work) noexcept nogil
+    cdef void forward(self, const double* values, double* x, int width, double* work) noexcept nogil
+    cdef void backward(
+        self, const double* values, double* x, int width, double* work
+    ) noexcept nogil
+    cdef void _invert(self, const double* values, double* inverse, double* work) noexcept nogil

@@ -1,0 +1,21 @@
+from ._typing import Floats, Ints
+
+class Structure:
+    n: int
+    tallest: int
+    size: int
+    factor_work: int
+    def __init__(
+        self,
+        order: Ints,
+        owner: Ints,
+        first: Ints,
+        row_start: Ints,
+        rows: Ints,
+        slots: Ints,
+        targets: Ints,
+    ) -> None: ...
+    def locate(self, rows: Ints, columns: Ints, offsets: Ints) -> None: ...
+    def factorize(self, entries: Floats, values: Floats, pivots: Floats) -> int: ...
+    def solve(self, values: Floats, b: Floats, transpose: bool) -> Floats: ...
+    def inverse_diagonal(self, values: Floats, diagonal: Floats) -> None: ...

@@ -1,0 +1,58 @@
+"""Likelihoods with a parameter of their own, for ``family=``.
+
+``family`` also takes the names "poisson", "binomial", "negative-binomial" and "gaussian", which
+give the default priors.
+
+Examples
+--------
+>>> from gmrfcore import families, priors
+>>> families.NegativeBinomial(size=priors.Gamma(2, rate=0.1))
+NegativeBinomial(size=Gamma(shape=2, rate=0.1))
+"""
+
+from .hyperparameters import Hyperparameter, Spread
+from .priors import PCPrecision, Prior
+
+__all__ = ["Gaussian", "NegativeBinomial"]
+
+
+class NegativeBinomial:
+    """Counts with mean ``m = expected * risk`` and variance ``m + m**2 / size``.
+
+    The default prior is ``PCPrecision(1, 0.05)``, which shrinks towards the Poisson. The draws
+    are called ``size``.
+    """
+
+    def __init__(self, *, size: Prior | float | None = None) -> None:
+        self._size = PCPrecision(1, 0.05) if size is None else size
+        self._hyperparameter(1)
+
+    def _hyperparameter(self, scale: float) -> Hyperparameter:
+        return Hyperparameter("size", self._size, 20)
+
+    def __repr__(self) -> str:
+        return f"NegativeBinomial(size={self._size})"
+
+
+class Gaussian:
+    """Measurements with mean ``risk`` and precision ``expected * noise_precision``.
+
+    So `expected` is a weight, such as a sample size; None means 1. Give at most one of
+    `precision`, `variance` and `sd`. By default the noise's standard deviation is exponential,
+    and exceeds three times that of the data with probability 0.05.
+    """
+
+    def __init__(
+        self,
+        *,
+        precision: Prior | float | None = None,
+        variance: Prior | float | None = None,
+        sd: Prior | float | None = None,
+    ) -> None:
+        self._spread = Spread(precision, variance, sd)
+
+    def _hyperparameter(self, scale: float) -> Hyperparameter:
+        return self._spread.hyperparameter("noise_precision", scale)
+
+    def __repr__(self) -> str:
+        return f"Gaussian({self._spread})"

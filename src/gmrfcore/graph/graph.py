@@ -1,0 +1,220 @@
+"""`Graph`: which areas are neighbours."""
+
+import os
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from .. import _checks, geometry
+from .._extras import require
+from .._memory import require_memory
+from .._typing import Array, Ints
+from ..linalg.pattern import as_matrix
+from . import reading, writing
+
+
+class Graph:
+    """An undirected graph with labelled nodes and positive edge weights.
+
+    Make one with `read` or a ``from_`` method. Links that go one way only are refused, unless
+    ``symmetrize=True``, which keeps the greater of each pair's two weights.
+
+    Examples
+    --------
+    >>> import gmrfcore as gm
+    >>> gm.Graph.from_edges([("a", "b"), ("b", "c")], ids=["a", "b", "c", "island"])
+    Graph(n_nodes=4, n_edges=2, n_components=2)
+    """
+
+    def __init__(self, adjacency: sparse.csr_array, ids: Array) -> None:
+        self._adjacency, self._ids = adjacency, ids
+
+    @classmethod
+    def from_adjacency(cls, matrix: Any, ids: Any = None, *, symmetrize: bool = False) -> "Graph":
+        """From a dense or sparse matrix of edge weights. A DataFrame's labels become the ids."""
+        if _checks.has_labels(matrix):
+            ids = _checks.labels(matrix.index if ids is None else ids, "ids")
+            matrix = _checks.align(_checks.align(matrix, ids, "matrix").T, ids, "matrix.T").T
+        matrix = as_matrix(matrix, "matrix")
+        n = matrix.shape[0]
+        ids = _checks.labels(range(n) if ids is None else ids, "ids")
+        if len(ids) != n:
+            raise ValueError(f"ids has length {len(ids)}, but matrix has {n} rows.")
+        adjacency = sparse.csr_array(matrix, copy=True).astype(float)
+        adjacency.sum_duplicates()
+        adjacency.eliminate_zeros()
+        links, names = adjacency.tocoo(), ids.tolist()
+        for k in np.flatnonzero(~((links.data > 0) & (links.data < np.inf))):
+            raise ValueError(
+                f"The weight from {names[links.row[k]]!r} to {names[links.col[k]]!r} is "
+                f"{links.data[k]:g}; weights must be positive and finite."
+            )
+        for node in links.row[links.row == links.col]:
+            raise ValueError(f"Node {names[node]!r} is its own neighbour; remove that link.")
+        larger = adjacency.maximum(adjacency.T).tocsr()
+        if not _checks.flag(symmetrize, "symmetrize"):
+            for i, j in zip(*(adjacency - adjacency.T > 1e-6 * larger).nonzero(), strict=True):
+                back = f"has weight {adjacency[j, i]:g}" if adjacency[j, i] else "is missing"
+                raise ValueError(
+                    f"The links are not symmetric: {names[i]!r} -> {names[j]!r} has weight "
+                    f"{adjacency[i, j]:g}, but the reverse link {back}. Pass symmetrize=True to "
+                    "make every link go both ways."
+                )
+        larger.sort_indices()
+        return cls(larger, ids)
+
+    @classmethod
+    def from_edges(cls, pairs: Any, ids: Any = None, *, weights: Any = None) -> "Graph":
+        """From pairs of ids, in either direction or both.
+
+        Without `ids`, whole numbers are positions from 0, and other labels are taken in the order
+        in which they appear. Give `ids` to include nodes that have no edge.
+        """
+        pairs = pairs.to_numpy() if _checks.is_pandas(pairs) else pairs
+        pairs = pairs.tolist() if isinstance(pairs, np.ndarray) else list(pairs)
+        for pair in pairs:
+            if isinstance(pair, str) or not hasattr(pair, "__len__") or len(pair) != 2:
+                raise ValueError(f"pairs must hold pairs of ids; it holds {pair!r}.")
+        ends = [end for pair in pairs for end in pair]
+        if ids is None:
+            ids = dict.fromkeys(ends)
+            if all(isinstance(end, int | np.integer) for end in ids):
+                ids = range(max(ids, default=-1) + 1)
+                require_memory(200.0 * len(ids), f"A graph of {len(ids):,} nodes", "Give ids=.")
+        ids = _checks.labels(ids, "ids")
+        if not len(ids):
+            raise ValueError("A graph needs at least one node; give pairs or ids.")
+        rows, columns = _checks.positions(ends, ids, "pairs").reshape(-1, 2).T
+        weights = np.ones(len(rows)) if weights is None else _checks.finite(weights, "weights")
+        if weights.shape != rows.shape:
+            raise ValueError(f"weights has shape {weights.shape}, for {len(rows)} pairs.")
+        keys = np.minimum(rows, columns) * len(ids) + np.maximum(rows, columns)
+        _, first, edge = np.unique(keys, return_index=True, return_inverse=True)
+        for k in np.flatnonzero(weights != weights[first][edge]):
+            raise ValueError(f"weights gives the pair {pairs[k]!r} two different values.")
+        matrix = sparse.coo_array((weights[first], (rows[first], columns[first])), (len(ids),) * 2)
+        return cls.from_adjacency(matrix, ids, symmetrize=True)
+
+    @classmethod
+    def from_polygons(cls, polygons: Any, contiguity: str = "queen") -> "Graph":
+        """Link polygons that share a point ("queen"), or a stretch of border ("rook").
+
+        `polygons` is a GeoDataFrame or GeoSeries, whose index becomes the ids, or a list of
+        shapely shapes. Shapes that overlap are neighbours under both rules.
+        """
+        shapely = require("shapely")
+        _checks.choice(contiguity, "contiguity", ("queen", "rook"))
+        regions = geometry.read_polygons(polygons)
+        pairs = shapely.STRtree(regions.shapes).query(regions.shapes, "intersects")
+        pairs = pairs[:, pairs[0] < pairs[1]]
+        if contiguity == "rook":
+            pairs = pairs[:, shapely.length(shapely.intersection(*regions.shapes[pairs])) > 0]
+        matrix = sparse.coo_array((np.ones(pairs.shape[1]), pairs), (len(regions.ids),) * 2)
+        return cls.from_adjacency(matrix, regions.ids, symmetrize=True)
+
+    @classmethod
+    def from_libpysal(cls, weights: Any, *, symmetrize: bool = False) -> "Graph":
+        """From a libpysal ``W`` or ``Graph``. Row-standardised weights are read as ones."""
+        if hasattr(weights, "id_order"):
+            ids, transform = weights.id_order, weights.transform
+        elif hasattr(weights, "unique_ids"):
+            ids, transform = weights.unique_ids, weights.transformation
+        else:
+            raise TypeError(f"weights must be a libpysal W or Graph; got {type(weights).__name__}.")
+        matrix = weights.sparse != 0 if transform.upper() == "R" else weights.sparse
+        return cls.from_adjacency(matrix, ids, symmetrize=symmetrize)
+
+    @classmethod
+    def from_networkx(
+        cls, graph: Any, *, weight: str | None = "weight", symmetrize: bool = False
+    ) -> "Graph":
+        """From a networkx graph. Edges without the attribute `weight` have a weight of 1."""
+        if not hasattr(graph, "adj"):
+            raise TypeError(f"graph must be a networkx graph; got {type(graph).__name__}.")
+        import networkx
+
+        matrix = networkx.to_scipy_sparse_array(graph, weight=weight)
+        return cls.from_adjacency(matrix, graph.nodes, symmetrize=symmetrize)
+
+    @classmethod
+    def read(
+        cls,
+        path: str | os.PathLike[str],
+        *,
+        symmetrize: bool = False,
+        weights: bool = False,
+        encoding: str | None = None,
+    ) -> "Graph":
+        """Read an INLA or GMRFLib, GAL, GWT, GeoBUGS or BayesX file, recognised by its content.
+
+        Parameters
+        ----------
+        weights : bool
+            Take a GWT file's third column, which often holds distances, as edge weights.
+        encoding : str, optional
+            By default UTF-8, 16 or 32, and failing those Windows-1252, with a warning.
+        """
+        matrix, ids = reading.read(path, weights, encoding)
+        try:
+            return cls.from_adjacency(matrix, ids, symmetrize=symmetrize)
+        except ValueError as error:
+            raise ValueError(f"{os.fspath(path)}: {error}") from None
+
+    def write(self, path: str | os.PathLike[str], format: str | None = None) -> None:
+        """Write an "inla", "gal" or "geobugs" file.
+
+        By default a name ending in .gal gets GAL, one in .txt or .bugs GeoBUGS, and any other
+        INLA. Only GAL keeps the ids: the others number the nodes from 1, in order. Only GeoBUGS
+        holds weights, so the others refuse a weighted graph.
+        """
+        writing.write(path, format, self._adjacency, self._ids)
+
+    @property
+    def ids(self) -> Array:
+        """The nodes' labels."""
+        return self._ids
+
+    @property
+    def n_nodes(self) -> int:
+        """The number of nodes."""
+        return len(self._ids)
+
+    @property
+    def n_edges(self) -> int:
+        """The number of pairs of neighbours."""
+        return self._adjacency.nnz // 2
+
+    @property
+    def adjacency(self) -> sparse.csr_array:
+        """The symmetric matrix of edge weights."""
+        return self._adjacency.copy()
+
+    @property
+    def components(self) -> Ints:
+        """Each node's connected component, numbered from 0."""
+        return csgraph.connected_components(self._adjacency, directed=False)[1]
+
+    def laplacian(self) -> sparse.csr_array:
+        """The row sums of the adjacency on the diagonal, less the adjacency."""
+        return sparse.csr_array(sparse.diags_array(self._adjacency.sum(axis=1)) - self._adjacency)
+
+    def subgraph(self, ids: Any) -> "Graph":
+        """The graph on these nodes, in this order."""
+        nodes = _checks.positions(_checks.labels(ids, "ids").tolist(), self._ids, "ids")
+        return self.from_adjacency(self._adjacency[nodes][:, nodes], self._ids[nodes])
+
+    def __repr__(self) -> str:
+        n_components = self.components.max() + 1
+        return f"Graph(n_nodes={self.n_nodes}, n_edges={self.n_edges}, n_components={n_components})"
+
+
+def check_graph(graph: Any) -> Graph:
+    """Return the argument if it is a Graph."""
+    if not isinstance(graph, Graph):
+        raise TypeError(
+            f"graph must be a gmrfcore Graph; got {type(graph).__name__}. Make one with "
+            "Graph.read, Graph.from_adjacency or Graph.from_polygons."
+        )
+    return graph

@@ -1,0 +1,216 @@
+"""`ArealModel`: counts by area, and a list of random effects."""
+
+import functools
+import os
+from collections.abc import Mapping, Sequence
+from concurrent.futures import Executor
+from typing import Any
+
+import numpy as np
+
+from .. import _checks, priors, regression
+from .._typing import Array, Floats, Seed
+from ..effects import IID, _Effect, _OnGraph
+from ..observations import Observations, read_observations
+from ..results.posterior import Context, Posterior
+from ..samplers import classic
+from ..samplers.areal_problem import ArealProblem, Component
+from ..samplers.chain import Sampler
+from ..samplers.latent import LatentSampler
+from . import base
+
+_RESERVED = ("risk", "intercept", "coef", "region", "row", "covariate", "chain", "draw")
+
+
+class ArealModel(base.Model):
+    """A regression with random effects: BYM, Leroux, space-time models and their kin.
+
+    The log risk of each row is an intercept, plus covariates, plus the effects.
+
+    Parameters
+    ----------
+    observed, expected : array_like
+        One number for each row. NaN in `observed` is missing, and is predicted. `expected` may be
+        a population, and ``risk`` is then a rate. If an effect on a graph has no `index`, the
+        rows are that graph's nodes, and a labelled Series is matched to its ids.
+    effects : dict
+        Effects from `gmrfcore.effects` by name. One named ``u`` gives the draws ``u``,
+        ``u_precision`` and, where it has one, ``u_rho``.
+    covariates : dict, DataFrame or array, optional
+    intercept : bool or Normal
+        True gives it a flat prior.
+    coef : Normal or dict of Normal, optional
+        By default a normal with mean 0 and standard deviation 10 / sd(covariate).
+        ``Improper()`` is flat.
+    family : {"poisson", "binomial", "negative-binomial", "gaussian"} or one of `families`
+        For the binomial, `expected` is the number of trials and ``risk`` a probability.
+    censored : (low, high), optional
+        Missing counts are known to lie from `low` to `high`, both included. Each is a number or
+        an array by row; NaN in both leaves a count plainly missing.
+
+    Examples
+    --------
+    >>> import gmrfcore as gm
+    >>> from gmrfcore import effects
+    >>> graph = gm.Graph.from_edges([(0, 1), (1, 2), (2, 3)])
+    >>> model = gm.ArealModel([4, 9, 14, 30], [14] * 4, {"u": effects.BYM2(graph)})
+    >>> list(model.sample(rng=1))
+    ['u_precision', 'u_rho', 'intercept', 'u', 'risk']
+    """
+
+    def __init__(
+        self,
+        observed: Any,
+        expected: Any,
+        effects: Mapping[str, Any],
+        *,
+        covariates: Any = None,
+        intercept: bool | priors.Normal = True,
+        coef: Any = None,
+        family: Any = "poisson",
+        censored: Any = None,
+    ) -> None:
+        _check_effects(effects)
+        dimension, ids = self._label_rows(observed, effects)
+        observations, parameter = read_observations(observed, expected, ids, family, censored)
+        base.require_bounded_level(observations, intercept)
+        columns = regression.row_covariates(covariates, ids)
+        if not (effects or columns or intercept):
+            raise ValueError("The model is empty: give it effects, covariates or an intercept.")
+        self._rows = {dimension: ids}
+        self._problem = ArealProblem(
+            observations,
+            [_attach(name, effect, ids, observations) for name, effect in effects.items()],
+            regression.regression(
+                columns, intercept, coef, observations.informative, observations.scale
+            ),
+            parameter,
+        )
+        names = [member.name for member in self._problem.hyper.members]
+        names += [*effects, *(f"{name}_id" for name in effects), *_RESERVED]
+        for name in names:
+            if names.count(name) > 1:
+                raise ValueError(f"The name {name!r} would mean two things; rename that effect.")
+
+    def sample(
+        self,
+        draws: int | None = None,
+        *,
+        warmup: int | None = None,
+        chains: int = 4,
+        method: str = "joint",
+        rng: Seed = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+        executor: Executor | None = None,
+        checkpoint: str | os.PathLike[str] | None = None,
+        thin: int | None = None,
+        keep: Sequence[str] | None = None,
+        oversample: int | None = None,
+        block_size: int | None = None,
+        pilot: bool = False,
+    ) -> Posterior:
+        """Draw from the posterior. The run options are those of `LatticeModel.sample`.
+
+        Parameters
+        ----------
+        method : str
+            "joint" suits every model. The papers' samplers are for Poisson counts with one
+            effect on a graph and at most one IID effect, a row to an area: "single-site",
+            "single-site-centred", "structured" and "structured-centred" (Haran, Hodges and
+            Carlin 2003), and "taylor" (Gerber and Furrer 2015).
+        oversample : int, optional
+            For those, the updates of the field for each one of the hyperparameters. By default
+            10 for the structured methods, and otherwise 1.
+        block_size : int, optional
+            For "structured" and "taylor": update about this many nearby areas at a time, in
+            place of all at once.
+        pilot : bool
+            For "structured": fix the proposal at the mean precisions of warm-up.
+        """
+        arguments = locals()
+        _checks.choice(method, "method", ("joint", *classic.METHODS))
+        sampler: Sampler
+        if method != "joint":
+            sampler = classic.ClassicSampler(self._problem, method, oversample, block_size, pilot)
+        elif oversample is not None or block_size is not None or pilot:
+            raise ValueError('oversample, block_size and pilot do not apply to method="joint".')
+        else:
+            sampler = LatentSampler(self._problem)
+        info = {"model": type(self).__name__, "method": method}
+        return base.sample(sampler, self._context, info, arguments)
+
+    def __repr__(self) -> str:
+        observations, members = self._observations, self._problem.hyper.members
+        parts = [f"{len(observations.values):,} rows", observations.family, *map(repr, members)]
+        return f"{type(self).__name__}({', '.join(parts)})"
+
+    def _label_rows(self, observed: Any, effects: Mapping[str, Any]) -> tuple[str, Array]:
+        """The name of the rows' dimension, and their labels."""
+        for effect in effects.values():
+            if isinstance(effect, _OnGraph) and effect._index is None:
+                return "region", effect._graph.ids
+        if np.ndim(observed) != 1 or not len(observed):
+            raise ValueError(f"observed must be a vector; its shape is {np.shape(observed)}.")
+        if not _checks.has_labels(observed):
+            return "row", np.arange(len(observed))
+        index = observed.index
+        return "row", _checks.labels(index, "observed") if index.is_unique else index.to_numpy(
+            object
+        )
+
+    def _context(self, run: Any) -> Context:
+        problem = self._problem
+        context = base.basic_context(
+            self._observations, self._rows, problem.hyper.fixed, problem.regression
+        )
+        for component in problem.components:
+            if (
+                component.one_to_one
+                and component.nodes.tolist() == next(iter(self._rows.values())).tolist()
+            ):
+                context.dims[component.name] = tuple(self._rows)
+            else:
+                context.dims[component.name] = (f"{component.name}_id",)
+                context.coords[f"{component.name}_id"] = component.nodes
+        return context
+
+
+def _check_effects(effects: Any) -> None:
+    if not isinstance(effects, Mapping):
+        raise TypeError('effects must be a dict by name, such as {"u": effects.ICAR(graph)}.')
+    for name, effect in effects.items():
+        if not isinstance(name, str) or not name or not isinstance(effect, _Effect):
+            raise TypeError(
+                f"effects must map names to members of gmrfcore.effects; got {name!r}: {effect!r}."
+            )
+
+
+def _attach(name: str, effect: _Effect, ids: Array, observations: Observations) -> Component:
+    label = f"The index of {name!r}"
+    if effect._index is not None:
+        nodes, rows = effect._nodes(_checks.column(effect._index, ids, label), label)
+    elif isinstance(effect, IID):
+        nodes, rows = ids, np.arange(len(ids))
+    elif isinstance(effect, _OnGraph):
+        nodes, rows = effect._nodes(ids.tolist(), f"The first graph, unlike that of {name!r},")
+    else:
+        nodes, rows = effect._nodes(list(range(len(ids))), label)
+    weights: Floats = np.ones(len(ids))
+    if effect._weights is not None:
+        weights = _checks.per_region(effect._weights, ids, f"The weights of {name!r}")
+        _checks.refuse_rows(
+            ~np.isfinite(weights), weights, ids, f"The weight of {name!r}", "fill it in"
+        )
+    size = float(np.sqrt(np.mean(weights**2))) or 1.0
+    typical = 2 * observations.typical_precision() * size**2
+    return Component(
+        name,
+        nodes,
+        rows,
+        weights,
+        effect._blocks(nodes),
+        effect._spread.hyperparameter(f"{name}_precision", observations.scale / size, typical),
+        effect._correlation(f"{name}_rho"),
+        functools.partial(effect._logdet, nodes),
+    )

@@ -1,0 +1,86 @@
+"""What the models share."""
+
+import copy
+import dataclasses
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, Self
+
+import numpy as np
+
+from .._typing import Array, Bools
+from ..observations import Observations
+from ..regression import Regression
+from ..results.posterior import Context, Posterior
+from ..samplers import runner
+from ..samplers.chain import Sampler
+
+RUN_OPTIONS: tuple[str, ...] = (
+    "draws",
+    "warmup",
+    "chains",
+    "rng",
+    "n_jobs",
+    "progress",
+    "executor",
+    "checkpoint",
+)
+RUN_OPTIONS += ("thin", "keep")
+
+
+class Model:
+    """A model holds a frozen dataclass that describes its posterior to the samplers."""
+
+    _problem: Any
+
+    @property
+    def _observations(self) -> Observations:
+        return self._problem.observations
+
+    def _without(self, rows: Bools) -> Self:
+        """The same model and priors, with these rows missing."""
+        twin = copy.copy(self)
+        twin._problem = dataclasses.replace(
+            self._problem, observations=self._observations.without(rows)
+        )
+        return twin
+
+
+def sample(
+    sampler: Sampler,
+    context: Callable[[runner.Run], Context],
+    info: dict[str, Any],
+    arguments: Mapping[str, Any],
+) -> Posterior:
+    """Run a sampler with the run options among a method's arguments, and warn of its faults."""
+
+    def describe(run: runner.Run) -> Posterior:
+        stats = {name: run.trace.pop(name) for name in sampler.stats if name in run.trace}
+        return Posterior(run.trace, context(run), stats, info | run.info)
+
+    posterior = runner.run(sampler, describe, **{name: arguments[name] for name in RUN_OPTIONS})
+    if not posterior.info.get("interrupted"):
+        posterior._warn_unless_converged("" if info["method"] == "joint" else ', or method="joint"')
+    return posterior
+
+
+def basic_context(
+    observations: Observations,
+    rows: Mapping[str, Array],
+    fixed: Iterable[str],
+    regression: Regression,
+) -> Context:
+    """The labels of `risk`, by the dimensions in `rows`, and of `coef`."""
+    context = Context({"risk": tuple(rows)}, dict(rows), observations, tuple(fixed))
+    if regression.names:
+        context.dims["coef"] = ("covariate",)
+        context.coords["covariate"] = np.array(regression.names, object)
+    return context
+
+
+def require_bounded_level(observations: Observations, intercept: Any) -> None:
+    """A flat intercept needs data on both sides of it."""
+    if isinstance(intercept, bool | np.bool_) and intercept and not observations.bounds_level():
+        raise ValueError(
+            "observed has no cases (or nothing but cases), so a flat intercept has no posterior. "
+            "Give intercept a Normal prior, or set it to False."
+        )

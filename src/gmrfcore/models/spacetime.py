@@ -1,0 +1,288 @@
+"""`SpaceTimeModel`: the model of Sun, Tsutakawa, Kim and He (1999), from a long table."""
+
+import dataclasses
+import itertools
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from .. import _checks, effects, geometry
+from .._memory import require_memory
+from .._typing import Array, Floats, Ints, Seed
+from ..graph import Graph, check_graph
+from ..hyperparameters import Correlation
+from ..priors import Improper, Normal, Prior
+from ..results import panel_plots
+from ..results.posterior import Context, Posterior
+from ..results.table import Table
+from ..samplers.evidence import log_evidence
+from . import spacetime_priors
+from .areal import ArealModel
+
+
+class SpaceTimeModel(ArealModel):
+    """Rates by area, group and time, with a spatial pattern in their level and in their trend.
+
+    ``log rate = level[group] + area_effect + (trend[group] + area_slope) (t - mean t) + noise``,
+    where `area_effect` and `area_slope` are proper CARs, each with a variance and a correlation.
+
+    Parameters
+    ----------
+    table : DataFrame or dict of columns
+        A row for each cell, in any order. A cell may be absent, have NaN cases, or have no
+        population; its rate is still estimated.
+    graph : Graph
+        Its ids are the values of the area column.
+    area, group, time, cases, population : str
+        The names of the columns. Times are numbers, such as the midpoints of periods. `group`
+        may be None, or a list of columns.
+    priors : {"default", "informative", "noninformative"} or dict
+        The last two are the sets of the paper's Table 1; "informative" is for its four age groups
+        and times in years. A dict changes the default: its keys are ``level`` and ``trend`` (a
+        Normal, ``Improper()``, or a list by group), ``area_effect_variance``,
+        ``area_slope_variance``, ``noise_variance``, ``area_effect_rho`` and ``area_slope_rho``.
+    family, censored
+        As in `ArealModel`. The bounds are two numbers.
+
+    Examples
+    --------
+    >>> import gmrfcore as gm
+    >>> table = {"area": [0, 1, 0, 1], "time": [2000, 2000, 2005, 2005], "cases": [9, 14, 11, 20]}
+    >>> table["population"] = [1e4] * 4
+    >>> model = gm.SpaceTimeModel(table, gm.Graph.from_edges([(0, 1)]), group=None)
+    >>> model.rates(model.sample(rng=1)).index[0]
+    (0, 'all', 2000)
+    """
+
+    def __init__(
+        self,
+        table: Any,
+        graph: Graph,
+        *,
+        area: str = "area",
+        group: str | list[str] | None = "group",
+        time: str = "time",
+        cases: str = "cases",
+        population: str = "population",
+        priors: str | Mapping[str, Any] = "default",
+        family: Any = "poisson",
+        censored: tuple[float, float] | None = None,
+    ) -> None:
+        axes, cell = _read_cells(table, check_graph(graph), area, group, time)
+        shape = tuple(map(len, axes.values()))
+        keys = _checks.labels(
+            itertools.product(*(axis.tolist() for axis in axes.values())), "cells"
+        )
+        observed, exposure = np.full((2, len(keys)), np.nan)
+        for grid, name in ((observed, cases), (exposure, population)):
+            grid[cell] = _checks.floats(_column(table, name, len(cell)), name)
+        if censored is not None:
+            low, high = (
+                np.where(exposure > 0, _checks.floats(end, "censored"), np.nan) for end in censored
+            )
+            censored = (low, high)  # type: ignore[assignment]
+        areas, groups, periods = np.unravel_index(np.arange(len(keys)), shape)
+        times = axes["time"].astype(float)
+        self._mean_time, centred = times.mean(), (times - times.mean())[periods]
+
+        self._priors = chosen = spacetime_priors.choose(priors, shape[1])
+        design = {f"level {k}": 1.0 * (groups == k) for k in range(shape[1])}
+        design |= {f"trend {k}": centred * (groups == k) for k in range(shape[1])}
+        vague = [Normal(0, 100)] * shape[1] + [Normal(0, 10 / times.std())] * shape[1]
+        coef = [
+            given or default
+            for given, default in zip(chosen["level"] + chosen["trend"], vague, strict=True)
+        ]
+        spatial = {
+            name: effects.ProperCAR(
+                graph,
+                variance=chosen[f"{name}_variance"],
+                rho=chosen[f"{name}_rho"],
+                index=graph.ids[areas],
+                weights=weights,
+            )
+            for name, weights in (("area_effect", None), ("area_slope", centred))
+        }
+        spacetime_priors.check_propriety(chosen, observed.reshape(shape))
+        self._row_ids = keys
+        super().__init__(
+            observed,
+            exposure,
+            spatial | {"noise": effects.IID(variance=chosen["noise_variance"])},
+            covariates=design,
+            coef=dict(zip(design, coef, strict=True)),
+            intercept=False,
+            family=family,
+            censored=censored,
+        )
+        self._rows = axes
+
+    def rates(self, posterior: Posterior, per: float = 100_000) -> Table:
+        """A summary of the rates, with a row for each (area, group, time)."""
+        table, per = posterior.summary("risk"), _checks.positive(per, "per")
+        return Table(
+            table.index, {k: v if k in ("ess", "r_hat") else per * v for k, v in table.items()}
+        )
+
+    def predict(self, posterior: Posterior, time: Any, rng: Seed = None) -> Posterior:
+        """Draws of ``risk`` by area and group at other times, with fresh extra variation."""
+        times = _checks.labels(np.atleast_1d(time), "time")
+        lead = _checks.finite(times, "time") - self._mean_time
+        level, slope = (
+            (posterior[by_area][:, :, :, None] + posterior[by_group][:, :, None, :])[..., None]
+            for by_area, by_group in (("area_effect", "level"), ("area_slope", "trend"))
+        )
+        predictor = level + slope * lead
+        sd = posterior["noise_precision"][:, :, None, None, None] ** -0.5
+        predictor += sd * _checks.generator(rng).standard_normal(predictor.shape)
+        context = Context({"risk": tuple(self._rows)}, self._rows | {"time": times})
+        return Posterior(
+            {"risk": self._observations.risk(predictor)}, context, info=dict(posterior.info)
+        )
+
+    def bayes_factors(
+        self, draws: int = 4000, *, rng: Seed = None, n_jobs: int | None = None
+    ) -> Table:
+        """Bayes factors for this model against those with one or both correlations zero.
+
+        Each model's evidence comes from bridge sampling, with four chains of `draws` draws.
+
+        Returns
+        -------
+        Table
+            ``bayes_factor``, its logarithm, and the Monte Carlo ``error`` of that logarithm.
+        """
+        names = [
+            name
+            for name in ("area_effect", "area_slope")
+            if isinstance(self._priors[f"{name}_rho"], Prior)
+        ]
+        if not names:
+            raise ValueError(
+                "Both correlations are fixed, so there is no reduced model."
+            )
+        for key in (f"{name}_{part}" for name in names for part in ("variance", "rho")):
+            if isinstance(self._priors[key], Improper):
+                raise ValueError(
+                    f"{key} has an improper prior. Its arbitrary constant does not cancel, because "
+                    "it means something else in the reduced model, so the Bayes factor is "
+                    "meaningless. Use a proper prior."
+                )
+        rng, draws = _checks.generator(rng), _checks.integer(draws, "draws", 100)
+        reductions = [(name,) for name in names] + [tuple(names)] * (len(names) > 1)
+        estimates = []
+        for zeroed in [(), *reductions]:
+            components = [
+                dataclasses.replace(c, rho=Correlation(f"{c.name}_rho", 0, -1))
+                if c.name in zeroed
+                else c
+                for c in self._problem.components
+            ]
+            problem = dataclasses.replace(self._problem, components=components)
+            estimates.append(log_evidence(problem, draws, rng, n_jobs))
+        (full, full_error), (reduced, errors) = estimates[0], np.transpose(estimates[1:])
+        return Table(
+            [" = ".join([*(f"{name}_rho" for name in zeroed), "0"]) for zeroed in reductions],
+            {
+                "bayes_factor": np.exp(np.minimum(full - reduced, 709)),
+                "log_bayes_factor": full - reduced,
+                "error": np.hypot(full_error, errors),
+            },
+        )
+
+    def plot_maps(
+        self, posterior: Posterior, polygons: Any, panel: str = "rates", *, ax: Any = None
+    ) -> Any:
+        """The paper's panels of maps, as an array of Axes.
+
+        "rates" (per 100,000), their "sd", and the extra variation "noise" have a map for each
+        group and time. "effects" has two: exp(area_effect), and area_slope.
+        """
+        _checks.choice(panel, "panel", ("rates", "sd", "noise", "effects"))
+        regions = geometry.matched(polygons, self._rows["area"])
+        if panel == "effects":
+            relative = np.exp(posterior["area_effect"]).mean(axis=(0, 1))
+            return panel_plots.effect_maps(regions, relative, posterior.mean("area_slope"), ax)
+        values, heading = {
+            "rates": lambda: (1e5 * posterior.mean(), "rate per 100,000"),
+            "sd": lambda: (1e5 * posterior["risk"].std(axis=(0, 1)), "sd of the rate per 100,000"),
+            "noise": lambda: (posterior.mean("noise"), "extra variation"),
+        }[panel]()
+        labels = [posterior.coords[dim].tolist() for dim in ("group", "time")]
+        return panel_plots.grid_of_maps(regions, values, labels[0], labels[1], heading, ax)
+
+    def _label_rows(self, observed: Any, effects: Mapping[str, Any]) -> tuple[str, Array]:
+        return "cell", self._row_ids
+
+    def _context(self, run: Any) -> Context:
+        """Also gives the draws their axes: the engine's rows are the cells, and its betas `coef`."""
+        trace, shape = run.trace, tuple(map(len, self._rows.values()))
+        if "coef" in trace:
+            trace["level"], trace["trend"] = np.split(trace.pop("coef"), 2, axis=2)
+        for name in trace.keys() & {"risk", "noise"}:
+            trace[name] = trace[name].reshape(*trace[name].shape[:2], *shape)
+        dims = dict.fromkeys(["risk", "noise"], tuple(self._rows))
+        dims |= dict.fromkeys(["level", "trend"], ("group",))
+        dims |= dict.fromkeys(["area_effect", "area_slope"], ("area",))
+        return Context(dims, dict(self._rows), self._observations, tuple(self._problem.hyper.fixed))
+
+
+def _column(table: Any, name: str, length: int | None = None) -> Any:
+    if not hasattr(table, "keys"):
+        raise TypeError(
+            f"table must be a DataFrame or a dict of columns; got {type(table).__name__}."
+        )
+    if name not in table:
+        raise ValueError(
+            f"table has no column {name!r}, only {list(table)}. Name its columns with area=, "
+            "group=, time=, cases= and population=."
+        )
+    if length is not None and len(table[name]) != length:
+        raise ValueError(f"Column {name!r} has {len(table[name])} rows, but others have {length}.")
+    return table[name]
+
+
+def _read_cells(
+    table: Any, graph: Graph, area: str, group: Any, time: str
+) -> tuple[dict[str, Array], Ints]:
+    """The labels of the three axes, and each row's place in the whole grid."""
+    rows = np.arange(len(_column(table, area)))
+
+    def labels(name: str) -> list[Any]:
+        return _checks.column(list(_column(table, name, len(rows))), rows, f"Column {name!r}")
+
+    if group is None or isinstance(group, str):
+        groups = ["all"] * len(rows) if group is None else labels(group)
+    else:
+        groups = [" ".join(map(str, parts)) for parts in zip(*map(labels, group), strict=True)]
+    times: Floats = _checks.finite(labels(time), f"Column {time!r}")
+    periods, period = np.unique(times, return_inverse=True)
+    if len(periods) < 2:
+        raise ValueError(
+            f"Column {time!r} needs at least two distinct times; for one, use ArealModel."
+        )
+    axes = {
+        "area": graph.ids,
+        "group": _checks.levels(groups, "group"),
+        "time": periods.astype(int) if (periods % 1 == 0).all() else periods,
+    }
+    shape = tuple(map(len, axes.values()))
+    require_memory(
+        3e4 * np.prod(shape, dtype=float), f"A grid of {shape} cells", "Pool times or groups."
+    )
+    places = (
+        _checks.positions(labels(area), graph.ids, f"Column {area!r}"),
+        _checks.positions(groups, axes["group"], "group"),
+        period,
+    )
+    cell = np.ravel_multi_index(places, shape)
+    for row in np.flatnonzero(np.bincount(cell)[cell] > 1):
+        key = tuple(
+            axis.tolist()[place[row]] for axis, place in zip(axes.values(), places, strict=True)
+        )
+        raise ValueError(
+            f"table has several rows for the cell {key}. Sum them, or list every column that "
+            "tells them apart in group=."
+        )
+    return axes, cell

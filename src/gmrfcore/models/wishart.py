@@ -1,0 +1,309 @@
+"""`WishartModel`: the disease-mapping models of Smith, Wakefield and Dobra (2015)."""
+
+import os
+from collections.abc import Sequence
+from concurrent.futures import Executor
+from typing import Any, Self
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from .. import _archive, _checks, geometry, priors, regression
+from .._typing import Array, Bools, Floats, Seed
+from ..graph import Graph, check_graph
+from ..observations import Observations, read_observations
+from ..results import network_plots
+from ..results.posterior import Context, Posterior
+from ..results.table import Table
+from ..samplers import runner
+from ..samplers.checkpoint import digest
+from ..samplers.gwishart import BandedGraph, log_constant_steps
+from ..samplers.wishart import WishartProblem, WishartSampler
+from . import base
+from .gwishart import check_df
+
+PAPER_RHOS = np.r_[0:81:5, 82:91:2, 91:100] / 100
+MOST_NODES_FOR_RHO = 200
+MOST_OUTCOMES, MOST_OUTCOMES_FOR_GRAPH = 50, 12
+_SWEEPS = 10_000
+
+# Ratios of normalising constants by the digest of the prior: steps and their errors.
+_ESTIMATES: dict[str, tuple[Floats, Floats]] = {}
+
+
+class WishartModel(base.Model):
+    """Log risks whose spatial precision matrix has a G-Wishart prior.
+
+    The prior's mode is the proper CAR ``D - rho W``. With one disease the log risks have precision
+    ``precision * K``, and the first area's entry of K is fixed (section 3.3). With several they are
+    matrix normal, and the first disease's entry of ``outcome_precision`` is 1 (section 3.4).
+
+    Parameters
+    ----------
+    observed, expected : array_like
+        Vectors, or areas by diseases. NaN in `observed` is missing, and is imputed.
+    graph : Graph
+        With at most 2,000 nodes, and no island.
+    spatial : {"truncated", "gwishart", "car"}
+        "truncated" keeps partial correlations positive; "car" fixes K at the mode.
+    outcomes : {"gwishart", "wishart"}
+        For several diseases: sample the graph between them (at most 12), or keep it complete.
+    rho : float or sequence of float, optional
+        Fixed, or uniform on these values; by default on the paper's 31, from 0 to 0.99. Beyond
+        200 areas it must be fixed, unless `spatial` is "car".
+    precision : Gamma or float, optional
+        For one disease. By default ``Gamma(0.5, rate=0.0015)``.
+    df : float
+        Of both G-Wishart priors.
+    covariates, coef, intercept
+        As in `ArealModel`, with coefficients for each disease. The intercept is by default
+        normal with a standard deviation of 1, about 0 or, for rates, about their level.
+
+    Examples
+    --------
+    >>> import gmrfcore as gm
+    >>> graph = gm.Graph.from_edges([(0, 1), (1, 2)])
+    >>> posterior = gm.WishartModel([8, 14, 30], [17] * 3, graph, rho=0.9).sample(rng=1)
+    >>> bool((posterior["partial_correlation"] > 0).all())
+    True
+    """
+
+    def __init__(
+        self,
+        observed: Any,
+        expected: Any,
+        graph: Graph,
+        *,
+        spatial: str = "truncated",
+        outcomes: str = "gwishart",
+        rho: float | Sequence[float] | None = None,
+        precision: priors.Gamma | float | None = None,
+        df: float = 3,
+        covariates: Any = None,
+        coef: Any = None,
+        intercept: bool | priors.Normal | None = None,
+    ) -> None:
+        banded, self._graph = BandedGraph(check_graph(graph)), graph
+        for island in graph.ids[np.diff(graph.adjacency.indptr) == 0].tolist():
+            raise ValueError(
+                f"Area {island!r} is an island, for which D - rho W is singular. Link it to a "
+                "neighbour, or use ArealModel."
+            )
+        self._rows, observations = _read_counts(observed, expected, graph.ids)
+        single, n_outcomes = len(self._rows) == 1, len(observations.values) // graph.n_nodes
+        sample_links = _checks.choice(outcomes, "outcomes", ("gwishart", "wishart")) == "gwishart"
+        if n_outcomes > (MOST_OUTCOMES_FOR_GRAPH if sample_links else MOST_OUTCOMES):
+            raise ValueError(
+                f"observed has {n_outcomes} diseases. The limit is {MOST_OUTCOMES_FOR_GRAPH}, or "
+                f'{MOST_OUTCOMES} with outcomes="wishart".'
+            )
+        rhos = _read_rhos(rho)
+        _checks.choice(spatial, "spatial", ("truncated", "gwishart", "car"))
+        if len(rhos) > 1 and spatial != "car" and graph.n_nodes > MOST_NODES_FOR_RHO:
+            raise ValueError(
+                f"rho can be sampled on at most {MOST_NODES_FOR_RHO} areas, and graph has "
+                f'{graph.n_nodes}. Fix it, as in rho=0.99, or use spatial="car" or ArealModel.'
+            )
+        if intercept is None:
+            level = observations.level()
+            intercept = priors.Normal(round(level) if abs(level) > 2 else 0, 1)
+        for column in np.arange(len(observations.values)).reshape(-1, n_outcomes).T:
+            base.require_bounded_level(observations.take(column), intercept)
+        columns = regression.row_covariates(covariates, graph.ids)
+        if not (intercept or columns):
+            raise ValueError("WishartModel needs an intercept or a covariate.")
+        informative = observations.informative.reshape(-1, n_outcomes).sum(axis=1) > 0
+        self._problem = WishartProblem(
+            observations,
+            n_outcomes,
+            single,
+            banded,
+            regression.regression(columns, intercept, coef, informative),
+            spatial,
+            sample_links and n_outcomes > 1,
+            check_df(df),
+            _read_precision(precision, single),
+            rhos,
+        )
+        self._estimate: tuple[Floats, Floats] | None = None
+
+    def normalizing_constants(
+        self,
+        path: str | os.PathLike[str] | None = None,
+        *,
+        n_sweeps: int | None = None,
+        n_jobs: int | None = None,
+    ) -> Table:
+        """The log normalising constant of the prior of K at each `rho`, less that at the first.
+
+        `sample` calls this if need be. The estimate depends only on the graph and the prior, and
+        is kept for every model in this process that shares them.
+
+        Parameters
+        ----------
+        path : path, optional
+            Read the estimate from this file if it exists, and otherwise write it there.
+        n_sweeps : int, optional
+            Estimate anew, with this many sweeps at each `rho` (10,000).
+
+        Returns
+        -------
+        Table
+            ``log_constant``; and the ``step`` from the row before, with its Monte Carlo ``error``.
+        """
+        problem = self._problem
+        truncated = problem.spatial == "truncated"
+        key = digest(
+            [problem.graph.adjacency, problem.spatial, problem.df, problem.rhos, problem.pinned]
+        )
+        if path is not None and n_sweeps is None and os.path.exists(path):
+            stored = _archive.read(path, "table of normalising constants")
+            if stored["prior"] != key:
+                raise ValueError(f"{os.fspath(path)} is for another graph or prior.")
+            _ESTIMATES[key] = self._estimate = stored["steps"], stored["errors"]
+        elif problem.spatial == "car" or len(problem.rhos) == 1:
+            self._estimate = np.zeros(len(problem.rhos) - 1), np.zeros(len(problem.rhos) - 1)
+        elif n_sweeps is not None or not (self._estimate or key in _ESTIMATES):
+            sweeps = _checks.integer(_SWEEPS if n_sweeps is None else n_sweeps, "n_sweeps")
+            prior = problem.graph, problem.df, problem.matrices()[0], truncated, problem.pinned
+            with threadpool_limits(1):
+                self._estimate = log_constant_steps(*prior, sweeps, runner.n_threads(n_jobs))
+            _ESTIMATES.setdefault(key, self._estimate)
+        steps, errors = self._estimate = self._estimate or _ESTIMATES[key]
+        if path is not None:
+            tree = {"prior": key, "steps": steps, "errors": errors}
+            _archive.write(path, "table of normalising constants", tree)
+        steps, errors = np.r_[0, steps], np.r_[0, errors]
+        return Table(
+            problem.rhos.tolist(), {"log_constant": steps.cumsum(), "step": steps, "error": errors}
+        )
+
+    def sample(
+        self,
+        draws: int | None = None,
+        *,
+        warmup: int | None = None,
+        chains: int = 4,
+        method: str = "joint",
+        rng: Seed = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+        executor: Executor | None = None,
+        checkpoint: str | os.PathLike[str] | None = None,
+        thin: int | None = None,
+        keep: Sequence[str] | None = None,
+    ) -> Posterior:
+        """Draw from the posterior. The options are those of `LatticeModel.sample`.
+
+        By default `thin` is 20 where `rho` has a G-Wishart's constants to cross, and otherwise 5.
+
+        Returns
+        -------
+        Posterior
+            With ``risk``, ``rho``, ``intercept``, ``coef``, and ``partial_correlation`` by border;
+            and ``precision``, or ``outcome_precision`` and ``outcome_graph``.
+        """
+        arguments = locals()
+        _checks.choice(method, "method", ("joint",))
+        with threadpool_limits(1):
+            sampler = WishartSampler(
+                self._problem, self.normalizing_constants(n_jobs=n_jobs)["log_constant"]
+            )
+        return base.sample(
+            sampler, self._context, {"model": "WishartModel", "method": method}, arguments
+        )
+
+    def plot_outcome_graph(self, posterior: Posterior, *, ax: Any = None) -> Any:
+        """Draw the diseases, with each edge as heavy as its inclusion probability."""
+        labels = posterior.coords.get("outcome", np.empty(0)).tolist()
+        return network_plots.inclusion_graph(labels, posterior.mean("outcome_graph"), ax)
+
+    def plot_borders(self, posterior: Posterior, polygons: Any, *, ax: Any = None) -> Any:
+        """Map the posterior mean of the partial correlation across each border."""
+        regions = geometry.matched(polygons, self._graph.ids)
+        return network_plots.border_map(
+            regions, self._borders(), posterior.mean("partial_correlation"), ax
+        )
+
+    def __repr__(self) -> str:
+        problem, n = self._problem, self._graph.n_nodes
+        return f"WishartModel({n} areas x {problem.n_outcomes}, spatial={problem.spatial!r})"
+
+    def _without(self, rows: Bools) -> Self:
+        self.normalizing_constants()  # once, and not in every fold
+        return super()._without(rows)
+
+    def _borders(self) -> Array:
+        pairs = np.transpose(self._graph.adjacency.nonzero())
+        return pairs[pairs[:, 0] < pairs[:, 1]]
+
+    def _context(self, run: runner.Run) -> Context:
+        problem = self._problem
+        fixed = ["rho"] * (len(problem.rhos) == 1)
+        fixed += ["precision"] * (
+            problem.single and not isinstance(problem.precision, priors.Gamma)
+        )
+        context = base.basic_context(problem.observations, self._rows, fixed, problem.regression)
+        context.dims["partial_correlation"] = ("border",)
+        context.coords["border"] = _checks.labels(
+            map(tuple, self._graph.ids[self._borders()].tolist()), "ids"
+        )
+        if not problem.single:
+            context.coords["other_outcome"] = context.coords["outcome"]
+            context.dims |= dict.fromkeys(
+                ["outcome_precision", "outcome_graph"], ("outcome", "other_outcome")
+            )
+            context.dims |= {"intercept": ("outcome",), "coef": ("outcome", "covariate")}
+        return context
+
+
+def _read_counts(observed: Any, expected: Any, ids: Array) -> tuple[dict[str, Array], Observations]:
+    if np.ndim(observed) != 2:
+        return {"region": ids}, read_observations(observed, expected, ids)[0]
+    names = _checks.labels(
+        getattr(observed, "columns", range(np.shape(observed)[1])), "observed.columns"
+    )
+    if hasattr(observed, "columns") and hasattr(expected, "columns"):
+        # Columns are matched by name if they have the same names, in whatever order.
+        if set(expected.columns) == set(observed.columns):
+            expected = expected[observed.columns]
+        elif set(expected.columns) & set(observed.columns):
+            raise ValueError("observed and expected share only some of their column names.")
+    tables = []
+    for name, table in (("observed", observed), ("expected", expected)):
+        tables.append(_checks.floats(_checks.align(table, ids, name), name))
+        if tables[-1].shape != (len(ids), len(names)) or not len(names):
+            raise ValueError(
+                f"{name} has shape {tables[-1].shape}, but must be {len(ids)} areas by diseases."
+            )
+    cells = _checks.labels(
+        ((area, name) for area in ids.tolist() for name in names.tolist()), "cells"
+    )
+    return {"region": ids, "outcome": names}, read_observations(
+        tables[0].ravel(), tables[1].ravel(), cells
+    )[0]
+
+
+def _read_rhos(rho: Any) -> Floats:
+    if isinstance(rho, priors.Prior):
+        raise TypeError(
+            "rho has a discrete prior here: give a number, or a list of equally likely ones."
+        )
+    rhos = PAPER_RHOS if rho is None else np.unique(_checks.finite(rho, "rho"))
+    if not 0 < len(rhos) <= 200 or rhos[0] < 0 or rhos[-1] >= 1:
+        raise ValueError(f"rho must be 1 to 200 values, each at least 0 and below 1; got {rho}.")
+    return rhos
+
+
+def _read_precision(precision: Any, single: bool) -> priors.Gamma | float:
+    if not single and precision is not None:
+        raise ValueError("precision applies to one disease; several have outcome_precision.")
+    if precision is None:
+        return priors.Gamma(0.5, rate=0.0015) if single else 1.0
+    if isinstance(precision, priors.Prior) and not isinstance(precision, priors.Gamma):
+        raise TypeError(f"precision must be a Gamma prior or a number; got {precision}.")
+    return (
+        precision
+        if isinstance(precision, priors.Gamma)
+        else _checks.positive(precision, "precision")
+    )

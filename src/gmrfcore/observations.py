@@ -1,0 +1,214 @@
+"""The observations, checked, and their distribution given the linear predictor."""
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from . import _checks, families
+from ._likelihood import FAMILIES, Likelihood
+from ._typing import Array, Bools, Floats, Ints
+from .hyperparameters import Hyperparameter
+
+_PARAMETERS = {"negative-binomial": "size", "gaussian": "noise_precision"}
+
+
+class Observations:
+    """`observed` is NaN where a value is missing, or known only to lie within `bounds`."""
+
+    def __init__(self, family: str, observed: Floats, expected: Floats, bounds: Floats) -> None:
+        self.family, self.observed, self.expected, self.bounds = family, observed, expected, bounds
+        self.parameter_name = _PARAMETERS.get(family, "")
+        self.link = {"binomial": "logit", "gaussian": "identity"}.get(family, "log")
+        missing = np.isnan(observed)
+        self.censored = missing & ~np.isnan(bounds[0])
+        # With these two, a row without a value drops out of every formula.
+        self.values = np.where(missing, 0.0, observed)
+        self.exposure = np.where(missing, 0.0, expected)
+
+    @property
+    def informative(self) -> Bools:
+        """The rows that say something."""
+        return (self.exposure > 0) | self.censored
+
+    @property
+    def scale(self) -> float:
+        """The size of a large effect on the predictor."""
+        if self.family != "gaussian" or not self.informative.any():
+            return 1.0
+        values = self.values[self.informative]
+        return 3 * float(values.std() or np.abs(values).max() or 1)
+
+    def identity(self) -> Any:
+        """For checkpoints."""
+        return self.family, self.observed, self.expected, self.bounds
+
+    def without(self, rows: Bools) -> "Observations":
+        """The same, with these rows missing."""
+        observed, bounds = (
+            np.where(rows, np.nan, self.observed),
+            np.where(rows, np.nan, self.bounds),
+        )
+        return Observations(self.family, observed, self.expected, bounds)
+
+    def take(self, rows: Ints) -> "Observations":
+        """Only these rows, in this order."""
+        return Observations(
+            self.family, self.observed[rows], self.expected[rows], self.bounds[:, rows]
+        )
+
+    def kernel(self) -> Likelihood:
+        """The compiled log likelihood, for one thread."""
+        return Likelihood(self)
+
+    def risk(self, predictor: Floats) -> Floats:
+        """The inverse of the link."""
+        if self.family == "gaussian":
+            return predictor
+        return (
+            special.expit(predictor)
+            if self.family == "binomial"
+            else np.exp(predictor.clip(None, 700))
+        )
+
+    def predictor(self, risk: Floats) -> Floats:
+        """The link, as a new array."""
+        risk = np.array(risk, float, order="C")
+        if self.family == "gaussian":
+            return risk
+        if self.family == "binomial":
+            return special.logit(risk.clip(1e-300, 1 - 2e-16))
+        return np.log(risk.clip(1e-300))
+
+    def guess(self) -> tuple[Floats, Floats]:
+        """A rough predictor for each row, and its precision (relative, for the Gaussian)."""
+        y, e = self.values, self.exposure
+        if self.family == "gaussian":
+            return np.where(e > 0, y, np.average(y, weights=e) if e.any() else 0), e
+        middle = (self.bounds[0] + np.minimum(self.bounds[1], 2 * self.bounds[0] + 10)) / 2
+        y, e = np.where(self.censored, middle, y), np.where(self.censored, self.expected, e)
+        if self.family == "binomial":
+            level = (y.sum() + 0.5) / (e.sum() + 1)
+            strength = 1 / min(level, 1 - level)
+            shrunk = (y + strength * level) / (e + strength)
+            return special.logit(shrunk), e * shrunk * (1 - shrunk)
+        level = (y.sum() + 0.5) / e.sum() if e.any() else 1.0
+        shrunk = (y + 1) / (e + 1 / level)
+        return np.log(shrunk), e * shrunk
+
+    def level(self) -> float:
+        """A typical predictor."""
+        predictor, weight = self.guess()
+        return float(np.average(predictor, weights=weight + 1e-300))
+
+    def typical_precision(self) -> float:
+        """Of an effect: from the variance of the rough predictors, less that of the counts."""
+        predictor, weight = self.guess()
+        if self.family == "gaussian" or np.count_nonzero(weight) < 2:
+            return 20 / self.scale**2
+        excess = (
+            weight @ (predictor - self.level()) ** 2 - np.count_nonzero(weight)
+        ) / weight.sum()
+        return 1 / min(max(excess, 0.01), 4)
+
+    def bounds_level(self) -> bool:
+        """Whether the data bound a common level on both sides, as a flat prior needs."""
+        rows = self.informative
+        if self.family == "gaussian":
+            return bool(rows.any())
+        low, high = np.where(self.censored, self.bounds, self.values)[:, rows]
+        most = self.expected[rows] if self.family == "binomial" else np.inf
+        return bool((low > 0).any() and (high < most).any())
+
+    def log_likelihood(self, risk: Floats, parameter: Floats) -> Floats:
+        """Row by row, for draws in rows. It is 0 where there is no datum."""
+        values = self.predictor(risk)
+        self.kernel().pointwise(values, np.array(parameter, float))
+        return values
+
+    def simulate(self, risk: Floats, parameter: Floats, rng: np.random.Generator) -> Floats:
+        """New values, for draws in rows. They are NaN where `expected` is."""
+        known = ~np.isnan(self.expected) & ((self.expected > 0) | (self.family != "gaussian"))
+        expected, parameter = np.where(known, self.expected, 1), parameter[:, None]
+        values: Array
+        if self.family == "gaussian":
+            values = rng.normal(risk, (parameter * expected) ** -0.5)
+        elif self.family == "binomial":
+            values = rng.binomial(expected.astype(np.int64), risk)
+        else:
+            mean = expected * risk
+            if self.family == "negative-binomial":
+                mean = rng.gamma(parameter, mean / parameter)
+            values = rng.poisson(mean.clip(None, 1e18))
+        return np.where(known, values, np.nan)
+
+
+def read_observations(
+    observed: Any, expected: Any, ids: Array, family: Any = "poisson", censored: Any = None
+) -> tuple[Observations, list[Hyperparameter]]:
+    """Check a model's arguments. Also returns the family's hyperparameter, if it has one."""
+    name, family = _read_family(family)
+    y = _checks.per_region(observed, ids, "observed")
+    unweighted = expected is None and name == "gaussian"
+    e = np.ones(len(y)) if unweighted else _checks.per_region(expected, ids, "expected")
+    missing = np.isnan(y)
+    bounds = _read_bounds(censored, ids, missing)
+    usable = (e >= 0) & (e < np.inf) | missing & np.isnan(e) & np.isnan(bounds[0])
+    _checks.refuse_rows(~usable, e, ids, "expected", "it must be finite and not negative")
+    if name == "gaussian":
+        if censored is not None:
+            raise ValueError('censored applies to counts, and not to family="gaussian".')
+        _checks.refuse_rows(np.isinf(y), y, ids, "observed", "it must be finite, or NaN if missing")
+        rule = "it is the weight of a value, so it must be positive, or the value missing (NaN)"
+        _checks.refuse_rows((e == 0) & ~missing, e, ids, "expected", rule)
+    else:
+        rule = "counts are whole numbers from 0 to 1e15, or NaN if missing"
+        whole = (y >= 0) & (y <= 1e15) & (np.floor(y) == y)
+        _checks.refuse_rows(~whole & ~missing, y, ids, "observed", rule)
+        least = np.where(missing, bounds[0], y)
+        rule = "cases were observed there, so it must be positive, or the count missing (NaN)"
+        _checks.refuse_rows((e == 0) & (least > 0), e, ids, "expected", rule)
+        if name == "binomial":
+            rule = "it is the number of trials, a whole number no less than the count"
+            _checks.refuse_rows((e % 1 > 0) | (least > e), e, ids, "expected", rule)
+            bounds[1] = np.minimum(bounds[1], e)
+        most = e if name == "binomial" else np.inf
+        bounds[:, (e == 0) | (bounds[0] == 0) & (bounds[1] == most)] = np.nan  # these say nothing
+    observations = Observations(name, y, e, bounds)
+    if family is None:
+        return observations, []
+    weights = observations.exposure[observations.exposure > 0]
+    scale = observations.scale * math.sqrt(weights.mean() if len(weights) else 1)
+    return observations, [family._hyperparameter(scale)]
+
+
+def _read_family(family: Any) -> tuple[str, Any]:
+    kinds = {"negative-binomial": families.NegativeBinomial, "gaussian": families.Gaussian}
+    for name, kind in kinds.items():
+        if isinstance(family, kind):
+            return name, family
+    name = family.replace("_", "-") if isinstance(family, str) else family
+    return _checks.choice(name, "family", FAMILIES), kinds[name]() if name in kinds else None
+
+
+def _read_bounds(censored: Any, ids: Array, missing: Bools) -> Floats:
+    """Least and greatest counts in two rows, NaN except where a missing count has them."""
+    if censored is None:
+        return np.full((2, len(ids)), np.nan)
+    if not isinstance(censored, tuple | list) or len(censored) != 2:
+        raise ValueError(
+            "censored must be a pair (low, high) of numbers or of arrays, as in (0, 9)."
+        )
+    low, high = (
+        _checks.per_region(np.full(len(ids), end) if np.ndim(end) == 0 else end, ids, "censored")
+        for end in censored
+    )
+    used = missing & ~(np.isnan(low) & np.isnan(high))
+    rule = "bounds are whole numbers from 0 to 1e9, with low <= high; high may be infinite"
+    for name, end, good in [
+        ("The low end of censored", low, (low >= 0) & (low <= 1e9)),
+        ("The high end of censored", high, (high >= low) & ((high <= 1e9) | (high == np.inf))),
+    ]:
+        _checks.refuse_rows(used & ~(good & (np.floor(end) == end)), end, ids, name, rule)
+    return np.where(used, [low, high], np.nan)

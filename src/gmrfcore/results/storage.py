@@ -1,0 +1,102 @@
+"""Save and load a posterior. docs/files.md describes the tree, which is format version 1."""
+
+import os
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .. import _archive, geometry
+from .._extras import require
+from .._typing import Array
+from ..lattice import Lattice
+from ..lattice.grid import Grid
+from ..observations import Observations
+from .context import Context
+from .surface import Surface
+
+_Arrays = dict[str, Array]
+
+
+def save(
+    path: str | os.PathLike[str],
+    draws: _Arrays,
+    context: Context,
+    stats: _Arrays,
+    info: dict[str, Any],
+) -> None:
+    """Write the parts of a Posterior."""
+    tree: dict[str, Any] = {"draws": draws, "stats": stats, "info": info}
+    tree |= {"dims": context.dims, "coords": context.coords, "fixed": context.fixed}
+    if data := context.observations:
+        tree["observations"] = {
+            k: vars(data)[k] for k in ("family", "observed", "expected", "bounds")
+        }
+    if context.regions:
+        tree["regions"] = _regions_tree(context.regions)
+    if surface := context.surface:
+        lattice = surface.lattice
+        tree["surface"] = {
+            "moments": surface._moments,
+            "fields": surface._fields,
+            "factors": surface._factors,
+            "grid": vars(lattice._grid),
+            "regions": _regions_tree(lattice._regions),
+            "source_crs": lattice._source_crs and lattice._source_crs.to_wkt(),
+            "cover": (lattice._cover.data, lattice._cover.indices, lattice._cover.indptr),
+            "weights": (lattice._weights.data, lattice._weights.indices, lattice._weights.indptr),
+        }
+    _archive.write(path, "posterior", tree)
+
+
+def load(path: str | os.PathLike[str]) -> tuple[_Arrays, Context, _Arrays, dict[str, Any]]:
+    """The parts of a Posterior."""
+    tree = _archive.read(path, "posterior")
+    try:
+        context = Context(tree["dims"], tree["coords"], fixed=tree["fixed"])
+        for name, values in tree["draws"].items():
+            if values.shape[2:] != tuple(
+                len(context.coords[d]) for d in context.dims.get(name, ())
+            ):
+                raise ValueError(f"{name} does not match its labels")
+        if "observations" in tree:
+            context.observations = Observations(**tree["observations"])
+        if "regions" in tree:
+            context.regions = _read_regions(tree["regions"])
+        if "surface" in tree:
+            context.surface = _read_surface(tree["surface"])
+        return tree["draws"], context, tree["stats"], tree["info"]
+    except _archive.DAMAGE as error:
+        raise _archive.damaged(os.fspath(path), error) from error
+
+
+def _regions_tree(regions: geometry.Regions) -> dict[str, Any]:
+    shapes = require("shapely").to_wkb(regions.shapes) if len(regions.shapes) else []
+    return {
+        "ids": regions.ids,
+        "crs": regions.crs and regions.crs.to_wkt(),
+        "wkb": np.frombuffer(b"".join(shapes), np.uint8),
+        "ends": np.cumsum([len(shape) for shape in shapes], dtype=np.int64),
+    }
+
+
+def _read_crs(text: str | None) -> Any:
+    return text and require("pyproj").CRS.from_wkt(text)
+
+
+def _read_regions(tree: dict[str, Any]) -> geometry.Regions:
+    pieces = [piece.tobytes() for piece in np.split(tree["wkb"], tree["ends"])[:-1]]
+    shapes = require("shapely").from_wkb(pieces) if pieces else np.empty(0, object)
+    return geometry.Regions(shapes, tree["ids"], _read_crs(tree["crs"]))
+
+
+def _read_surface(tree: dict[str, Any]) -> Surface:
+    grid, regions = Grid(**tree["grid"]), _read_regions(tree["regions"])
+    cover, weights = (
+        sparse.csr_array(tree[k], (len(regions.ids), grid.size)) for k in ("cover", "weights")
+    )
+    for matrix in (cover, weights):
+        matrix.check_format(full_check=True)
+    lattice = Lattice(grid, regions, cover, _read_crs(tree["source_crs"]))
+    lattice._weights = weights
+    return Surface(lattice, tree["moments"], tree["fields"], tree["factors"])

@@ -1,0 +1,79 @@
+"""Store a run as it goes, and resume it."""
+
+import hashlib
+import os
+import time
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .. import _archive
+from .jobs import Job
+
+INTERVAL_SECONDS = 2.0
+
+
+class Checkpoint:
+    """A file that holds every chain's state and draws, for a run with this identity."""
+
+    def __init__(self, path: str | os.PathLike[str], model: Any, settings: dict[str, Any]) -> None:
+        self.path = os.fspath(path)
+        self.identity = {"data, model or method": digest(model)} | settings
+        self.next_time = 0.0
+
+    @property
+    def due(self) -> bool:
+        return time.perf_counter() > self.next_time
+
+    def save(self, jobs: list[Job]) -> None:
+        started = time.perf_counter()
+        chains = [
+            {
+                "seed": [*job.seed.entropy, *job.seed.spawn_key],  # type: ignore[misc]
+                "state": job.snapshot(),
+                "draws": {name: rows[: job.n_draws] for name, rows in job.trace.arrays.items()},
+            }
+            for job in jobs
+        ]
+        _archive.write(self.path, "checkpoint", {"identity": self.identity, "chains": chains})
+        # Writing takes at most a tenth of the run.
+        now = time.perf_counter()
+        self.next_time = now + max(INTERVAL_SECONDS, 9 * (now - started))
+
+    def load(self, jobs: list[Job]) -> None:
+        """Give the jobs their stored state and draws, if the file exists."""
+        if not os.path.exists(self.path):
+            return
+        tree = _archive.read(self.path, "checkpoint")
+        for what, value in self.identity.items():
+            if tree["identity"].get(what) != value:
+                raise ValueError(
+                    f"The checkpoint {self.path} is from a run with other {what}. Repeat that "
+                    "run's call, or give another path."
+                )
+        for job, chain in zip(jobs, tree["chains"], strict=True):
+            job.seed = np.random.SeedSequence(chain["seed"][:-1], spawn_key=chain["seed"][-1:])
+            job.stored, job.trace.arrays = chain["state"], chain["draws"]
+
+
+def digest(value: Any) -> str:
+    """A fingerprint of nested arrays and plain values."""
+    if sparse.issparse(value):
+        entries = sparse.csr_array(value).sorted_indices()
+        value = [entries.shape, entries.indptr, entries.indices, entries.data]
+    if isinstance(value, np.ndarray):
+        # Rounding forgives the last bits of derived numbers; whole ones stay exact.
+        numbers = np.nan_to_num(value.astype(float), nan=-1e300)
+        exact = (numbers == np.round(numbers)).all()
+        data = str(value.shape).encode() + (numbers if exact else _rounded(numbers)).tobytes()
+    elif isinstance(value, list | tuple):
+        data = ",".join(map(digest, value)).encode()
+    else:
+        data = repr(value).encode()
+    return hashlib.sha256(data).hexdigest()
+
+
+def _rounded(numbers: np.ndarray) -> np.ndarray:
+    fraction, exponent = np.frexp(numbers)
+    return np.ldexp(fraction.round(10), np.minimum(exponent, 1000))

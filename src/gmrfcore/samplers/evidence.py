@@ -1,0 +1,75 @@
+"""The marginal likelihood of an area-level model, by bridge sampling in (theta, z)."""
+
+import math
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+from scipy import integrate, stats
+from threadpoolctl import threadpool_limits
+
+from .._typing import Floats
+from . import runner
+from .areal_problem import ArealProblem
+from .bridge import bridge
+from .chain import Trace
+from .latent import LatentChain, LatentSampler
+
+_CHAINS = 4
+
+
+def log_evidence(
+    problem: ArealProblem, draws: int, rng: np.random.Generator, n_jobs: int | None
+) -> tuple[float, float]:
+    """The log evidence and its standard error, up to a constant that does not depend on any rho.
+
+    The other side of the bridge is a Student-t for theta, fitted in warm-up, times a standard
+    normal z. Each chain has its own, and so gives an independent estimate.
+    """
+    sampler, hyper = LatentSampler(problem), problem.hyper
+    stopped = False
+
+    def estimate(seed: np.random.SeedSequence) -> tuple[float, float]:
+        chain = LatentChain(
+            sampler, np.random.Generator(np.random.SFC64(seed)), 2 * sampler.default_warmup
+        )
+        chain.begin()
+        trace = Trace(
+            {name: np.empty(draws) for name in ["log_weight", *(m.name for m in hyper.free)]}
+        )
+        while not stopped and (left := chain.warmup + draws - chain.iteration):
+            chain.advance(min(left, 50), trace)
+        if stopped:
+            return 0, 0
+        ours = (
+            np.array([m.coordinate(trace.arrays[m.name]) for m in hyper.free]).reshape(-1, draws).T
+        )
+        theirs, densities = np.empty(ours.shape), np.zeros((2, draws))
+        if hyper.free:
+            fit = stats.multivariate_t(
+                chain.state.centre, chain.state.root @ chain.state.root.T, df=6
+            )
+            theirs[:] = fit.rvs(draws, chain.rng).reshape(draws, -1)
+            densities[:] = fit.logpdf(theirs), fit.logpdf(ours)
+        weights: Floats = np.empty(draws)
+        chain.engine.weigh(theirs, chain.rng, weights)
+        weights = np.nan_to_num(weights, nan=-np.inf, neginf=-np.inf)
+        return bridge(weights - densities[0], trace.arrays["log_weight"] - densities[1])
+
+    with threadpool_limits(1), ThreadPoolExecutor(runner.n_threads(n_jobs)) as pool:
+        try:
+            values, errors = np.transpose(
+                list(pool.map(estimate, runner.chain_seeds(rng, _CHAINS)))
+            )
+        finally:
+            stopped = True
+    total = values.mean()
+    for component in problem.components:
+        if (rho := component.rho) and rho.prior:  # its prior is truncated to its range
+            total -= math.log(
+                integrate.quad(
+                    lambda t, rho=rho: math.exp(rho.log_prior(t)), rho.low, rho.high, limit=500
+                )[0]
+            )
+        elif rho:
+            total += component.logdet()(rho.fixed) / 2
+    return total, math.sqrt(max(np.mean(errors**2), values.var(ddof=1)) / _CHAINS)

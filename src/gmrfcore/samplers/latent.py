@@ -1,0 +1,171 @@
+"""The default sampler of `ArealModel`. _latent.pyx has the method; this sets it up and tunes it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._archive import record
+from .._latent import STATS, Engine
+from .._memory import require_memory
+from .._typing import Floats
+from ..linalg.pattern import Pattern, kernel_matrix
+from ..linalg.supernodal import SparseAnalysis
+from .adaptation import Reference, fit_student, window_ends
+from .areal_problem import ArealProblem, Latent, row_pairs
+from .chain import Chain, Sampler, Trace
+
+_WINDOWS = (0.04, 0.1, 0.2, 0.4, 0.92)
+_PIN = 1e-6
+
+
+class LatentSystem:
+    """The latent model in the order of its sparse factor, with where each entry goes."""
+
+    def __init__(self, latent: Latent) -> None:
+        self.terms, self.level = latent.kernel_terms, latent.level
+        self.has_noise = latent.noise_owner is not None
+        self.has_parameter = bool(latent.problem.family_parameter)
+        n_free, n_rows = len(latent.hyper.free), latent.design.shape[0]
+        self.n_moves = (n_free + 1) // 2
+        # The largest of many R-hats passes only if nearly every draw is fresh.
+        self.target = 0.8 if n_rows < 2000 else 0.9
+
+        n_pairs = float((np.diff(latent.design.indptr).astype(float) ** 2).sum())
+        require_memory(40 * n_pairs, "This design", "Use fewer covariates.")
+        matrices = list(latent.term_matrices())
+        magnitudes = abs(latent.design).T @ abs(latent.design) + sum(abs(m) for m in matrices)
+        analysis = SparseAnalysis(Pattern(sparse.csr_array(magnitudes)))
+        self.n_bytes = 2 * analysis.n_bytes + 200.0 * (latent.n + n_rows)
+        require_memory(self.n_bytes, "The factor of this model", "Use a sparser graph.")
+        self.structure = analysis.structure
+        self.position = np.argsort(analysis.order).astype(np.intc)
+        self.design = kernel_matrix(latent.design[:, analysis.order])
+        starts, rows, columns, products = row_pairs(self.design)
+        self.pairs = starts, analysis.locate(rows, columns), products
+        self.prior_pull = latent.prior_pull[analysis.order]
+
+        self.constraints = np.zeros((len(latent.constraints), latent.n))
+        pins = np.zeros((2, len(latent.constraints)), np.intc)
+        weights = np.zeros(len(latent.constraints))
+        for k, (nodes, term) in enumerate(latent.constraints):
+            self.constraints[k, self.position[nodes]] = 1
+            pins[:, k], weights[k] = (
+                (self.position[nodes[0]], term),
+                matrices[term].diagonal()[nodes[0]],
+            )
+        self.pins = pins[0], pins[1], _PIN * weights
+
+        entries = [(pins[1], pins[0], pins[0], _PIN * weights)]
+        for term, matrix in enumerate(matrices):
+            rows, columns = self.position[matrix.row], self.position[matrix.col]
+            lower = (rows >= columns) & (matrix.data != 0)
+            terms = np.full(lower.sum(), term, np.intc)
+            entries.append((terms, rows[lower], columns[lower], matrix.data[lower]))
+        terms, rows, columns, values = map(np.concatenate, zip(*entries, strict=True))
+        self.prior = terms, analysis.locate(rows, columns), values
+
+
+@record
+@dataclass
+class LatentState:
+    """The arrays that the engine reads and updates in place."""
+
+    theta: Floats
+    z: Floats
+    centre: Floats  # of the Student-t for theta
+    root: Floats
+    steps: Floats  # the angles of the moves of theta and of z, and how often each was tuned
+
+
+class LatentSampler(Sampler):
+    default_draws = (1000, 2000, 4000, 8000, 16000)
+
+    def __init__(self, problem: ArealProblem) -> None:
+        self.latent = Latent(problem, separate_noise=True, constrain=True)
+        self.system = LatentSystem(self.latent)
+        self.stats = dict.fromkeys(STATS, ())
+        self.shapes = self.latent.shapes() | self.stats
+        self.default_warmup = 300 if len(problem.hyper.free) < 3 else 500
+
+    def new_chain(self, rng: np.random.Generator, warmup: int) -> Chain:
+        return LatentChain(self, rng, warmup)
+
+    def identity(self) -> Any:
+        return self.latent.identity(), self.system.position
+
+    def chain_bytes(self, draws: int) -> float:
+        return self.system.n_bytes
+
+
+class LatentChain(Chain):
+    STATE = ("state", "reference", "history")
+    sampler: LatentSampler
+
+    def begin(self) -> None:
+        latent = self.sampler.latent
+        theta, (n_rows, n) = latent.hyper.start(self.rng), latent.design.shape
+        self.history = np.zeros((self.warmup, len(theta)))
+        self.reference = reference = Reference(latent.problem.observations)
+        z = np.zeros(n + n_rows * self.sampler.system.has_noise)
+        self.state = LatentState(
+            theta, z, theta.copy(), np.eye(len(theta)), np.array([0.3, 0.5, 0, 0])
+        )
+        self.restore()
+        for _ in range(30):  # Newton's method for the mode
+            step = (self._refresh() - reference.mean) / reference.scale
+            reference.mean += reference.scale * step.clip(-2, 2)
+            if np.abs(step).max() < 0.05:
+                break
+        z[:] = self.rng.normal(0, 0.5, len(z))
+        self._refresh()
+
+    def restore(self) -> None:
+        likelihood = self.sampler.latent.problem.observations.kernel()
+        self.engine = Engine(self.sampler.system, likelihood, self.state, self.reference)
+        self._refresh()
+
+    def _refresh(self) -> Floats:
+        log_weight, predictor = self.engine.refresh()
+        if not np.isfinite(log_weight):
+            values = self.sampler.latent.hyper.values(self.state.theta)
+            raise ValueError(
+                f"The posterior is improper or degenerate at {values}. Some combination of flat "
+                "priors and intrinsic effects is not fixed by the data: use proper priors."
+            )
+        return predictor
+
+    def advance(self, n: int, trace: Trace) -> None:
+        stop, ends = self.iteration + n, window_ends(self.warmup, _WINDOWS)
+        while self.iteration < min(stop, self.warmup):
+            end = min(stop, self.warmup, *(end for end in ends if end > self.iteration))
+            unused = np.empty((0, 0))
+            self.engine.run(True, self.rng, self.history[self.iteration : end], *[unused] * 3)
+            self.iteration = end
+            if end in ends:
+                self._learn(([0, *ends])[ends.index(end)], end)
+        system = self.sampler.system
+        while self.iteration < stop:
+            count = min(stop - self.iteration, max(1, 30_000 // len(self.state.z)))
+            widths = (
+                len(self.state.theta),
+                len(self.state.z),
+                len(self.reference.mean),
+                len(STATS),
+            )
+            thetas, latents, predictors, stats = outputs = [np.empty((count, k)) for k in widths]
+            self.engine.run(False, self.rng, *outputs)
+            x, noise = latents.take(system.position, axis=1), latents[:, len(system.position) :]
+            draws: dict[str, Any] = self.sampler.latent.unpack(thetas, x, noise, predictors)
+            self.store(trace, count, draws | dict(zip(STATS, stats.T, strict=True)))
+
+    def _learn(self, start: int, end: int) -> None:
+        state = self.state
+        self.reference.update(end - start)
+        reach = min(state.steps[0], 1) * state.root
+        state.centre[:], state.root[:] = fit_student(
+            self.history[min(start, end // 3) : end], reach
+        )
+        state.steps[[0, 2, 3]] = max(state.steps[0], 0.8), 0, 10
+        self._refresh()

@@ -1,0 +1,99 @@
+"""Expected counts by indirect standardisation."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from . import _checks
+from ._typing import Floats
+
+
+def expected_counts(
+    population: Any, cases: Any = None, *, rates: Any = None, area: Any = None, stratum: Any = None
+) -> Any:
+    """Each area's population by stratum, times the strata's rates.
+
+    Parameters
+    ----------
+    population : array_like
+        Areas by strata; or a column of a long table, with `area` and `stratum` beside it.
+    cases : array_like, optional
+        Like `population`, for internal standardisation. Cells with NaN are left out of the rates.
+    rates : array_like or mapping, optional
+        One for each stratum, for external standardisation.
+    area, stratum : array_like, optional
+        The labels of each row of a long table. Without `area`, each row is an area.
+
+    Returns
+    -------
+    array or Series
+        With pandas input, a Series by area. Otherwise an array, with any labels sorted.
+
+    Examples
+    --------
+    >>> import gmrfcore as gm
+    >>> gm.expected_counts([[100, 300], [300, 100]], cases=[[1, 9], [3, 7]])
+    array([13.,  7.])
+    """
+    if (cases is None) == (rates is None):
+        raise TypeError("Give cases (internal standardisation) or rates (external), but not both.")
+    people = _checks.floats(population, "population")
+    if people.ndim not in (1, 2) or not people.size:
+        raise ValueError(f"population must be a vector or a table; its shape is {people.shape}.")
+    labelled = _checks.is_pandas(population)
+    rows = population.index.to_numpy(object) if labelled else np.arange(len(people))
+    if people.ndim == 2:
+        if area is not None or stratum is not None:
+            raise ValueError("area and stratum are for a long table, but population has two axes.")
+        strata = _checks.labels(
+            getattr(population, "columns", range(people.shape[1])), "population"
+        )
+        area_of, stratum_of = np.divmod(np.arange(people.size), len(strata))
+        if labelled and hasattr(cases, "columns"):
+            cases = _checks.align(cases.T, strata, "cases.T").T
+    else:
+        names = [0] * len(rows) if stratum is None else _checks.column(stratum, rows, "stratum")
+        strata = _checks.levels(names, "stratum")
+        area_of, stratum_of = np.arange(len(rows)), _checks.positions(names, strata, "stratum")
+    areas = rows
+    if area is not None:
+        names = _checks.column(area, rows, "area")
+        areas = _checks.levels(names, "area")
+        area_of = _checks.positions(names, areas, "area")
+
+    flat = people.ravel()
+    _refuse_negative(flat, areas[area_of], "population")
+    if rates is None:
+        counts = _checks.floats(_checks.align(cases, rows, "cases"), "cases")
+        if counts.shape != people.shape:
+            raise ValueError(f"cases has shape {counts.shape}, but population {people.shape}.")
+        known, counts = ~np.isnan(counts.ravel()), np.where(np.isnan(counts), 0, counts).ravel()
+        _refuse_negative(counts, areas[area_of], "cases")
+        at_risk, total = np.bincount(stratum_of, flat * known), np.bincount(stratum_of, counts)
+        for label in strata[(at_risk == 0) & (total + np.bincount(stratum_of, flat) > 0)].tolist():
+            raise ValueError(f"Stratum {label!r} has no population with known cases, so no rate.")
+        rates = total / np.where(at_risk > 0, at_risk, 1)
+    elif isinstance(rates, Mapping) or _checks.has_labels(rates):
+        given = dict(rates.items())
+        places = _checks.positions(
+            strata.tolist(), _checks.labels(given, "rates"), "stratum, unlike rates,"
+        )
+        rates = _checks.floats(list(given.values()), "rates")[places]
+    rates = np.atleast_1d(_checks.finite(rates, "rates"))
+    if rates.shape != strata.shape or (rates < 0).any():
+        raise ValueError(f"rates must be {len(strata)} numbers from 0, one for each stratum.")
+    expected = np.bincount(area_of, flat * rates[stratum_of])
+    if not labelled:
+        return expected
+    import pandas
+
+    return pandas.Series(
+        expected, population.index if area is None else areas.tolist(), name="expected"
+    )
+
+
+def _refuse_negative(values: Floats, areas: Any, name: str) -> None:
+    _checks.refuse_rows(
+        ~((values >= 0) & (values < np.inf)), values, areas, name, "it must be 0 or more"
+    )

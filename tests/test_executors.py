@@ -1,0 +1,78 @@
+"""Process pools and Dask, with workers lost on the way."""
+
+import multiprocessing
+import os
+from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster
+from every_model import BYM, CASES, assert_identical, sample
+
+import gmrfcore as gm
+from gmrfcore.samplers import jobs
+
+pytestmark = pytest.mark.filterwarnings("ignore:The (run|range|cells)")
+
+
+def die_once(marker, function, *arguments):
+    if not marker.exists():
+        marker.touch()
+        os._exit(1)
+    return function(*arguments)
+
+
+class Unlucky(Executor):
+    """The worker that first runs the third task dies."""
+
+    def __init__(self, executor, marker):
+        self.executor, self.marker, self.count = executor, marker, 0
+
+    def submit(self, *call):
+        self.count += 1
+        return self.executor.submit(*((die_once, self.marker) if self.count == 3 else ()), *call)
+
+
+@pytest.fixture(autouse=True)
+def short_turns(monkeypatch):
+    monkeypatch.setattr(jobs, "REMOTE_TURN_SECONDS", 0.01)
+
+
+def test_a_process_pool_gives_the_local_draws_even_if_it_breaks(tmp_path):
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        for name in CASES:
+            assert_identical(sample(name, executor=pool), sample(name))
+        local, remote = (
+            gm.cross_validate(BYM, 3, rng=1, draws=50, executor=e) for e in (None, pool)
+        )
+        np.testing.assert_equal(dict(local), dict(remote))
+        with pytest.warns(UserWarning, match="finishing in this process"):
+            assert_identical(
+                sample("block", executor=Unlucky(pool, tmp_path / "died")), sample("block")
+            )
+
+
+def test_dask_gives_the_local_draws_after_losing_workers(tmp_path):
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+    }
+    with LocalCluster(**options) as cluster, Client(cluster) as client:
+        assert_identical(sample("areal", executor=client), sample("areal"))
+        unlucky = Unlucky(client.get_executor(), tmp_path / "chain")
+        assert_identical(sample("lattice", executor=unlucky), sample("lattice"))
+        unlucky = Unlucky(client.get_executor(), tmp_path / "batch")
+        batches = (gm.sample_all([BYM] * 4, rng=1, draws=50, executor=e) for e in (None, unlucky))
+        for local, remote in zip(*batches, strict=True):
+            assert_identical(local, remote)
+    assert len(list(tmp_path.iterdir())) == 2
+
+
+def test_a_failure_on_an_executor_names_the_chain(monkeypatch):
+    monkeypatch.setattr(jobs.Job, "take_turn", lambda *_: 1 / 0)
+    with ThreadPoolExecutor(2) as pool, pytest.raises(ZeroDivisionError, match="In chain"):
+        sample("areal", executor=pool)
+    with pytest.raises(TypeError, match="executor"):
+        sample("areal", executor=4)

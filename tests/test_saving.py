@@ -1,0 +1,188 @@
+"""Saved posteriors, checkpoints, and ArviZ."""
+
+import datetime
+import json
+import os
+import subprocess
+import sys
+import time
+import zipfile
+from pathlib import Path
+
+import arviz
+import numpy as np
+import pandas as pd
+import pytest
+from every_model import CASES, SQUARES, E, Y, assert_identical, sample
+
+import gmrfcore as gm
+from gmrfcore.samplers import checkpoint, jobs
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+KEPT = Path(__file__).parent / "files"
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_a_saved_posterior_opens_whole(name, tmp_path):
+    posterior = sample(name)
+    posterior.save(tmp_path / "fit")
+    loaded = gm.Posterior.load(tmp_path / "fit")
+    assert_identical(loaded, posterior)
+    assert (str(loaded), loaded.info, loaded.waic()) == (
+        str(posterior),
+        posterior.info,
+        posterior.waic(),
+    )
+    if name == "lattice":
+        assert loaded.surface.crs == posterior.surface.crs
+        loaded.aggregate(SQUARES[:2]).save(tmp_path / "fit")
+        assert_identical(gm.Posterior.load(tmp_path / "fit"), posterior.aggregate(SQUARES[:2]))
+
+
+def test_labels_keep_their_types(tmp_path):
+    labels = [("a", 1), datetime.date(2020, 1, 2), 2.5, "007"]
+    posterior = gm.ArealModel(pd.Series(Y, labels), E, {}).sample(5, rng=1)
+    posterior.save(tmp_path / "fit")
+    assert gm.Posterior.load(tmp_path / "fit").coords["row"].tolist() == labels
+
+
+def test_version_1_files_open_for_good():
+    """These two files must never be made again."""
+    posterior = gm.Posterior.load(KEPT / "posterior-v1.gmrf")
+    known = json.loads((KEPT / "posterior-v1.json").read_text())
+    assert posterior.coords["region"].tolist() == known["regions"]
+    assert {name: posterior.mean(name).sum() for name in posterior} == pytest.approx(known["means"])
+    assert np.nanmean(posterior.surface.exceedance(1.2)) == pytest.approx(known["exceedance"])
+    assert posterior.waic() == pytest.approx(known["waic"])
+    assert posterior.surface.crs.is_projected and posterior.aggregate(SQUARES)["risk"].shape[2] == 4
+
+
+def test_a_version_1_checkpoint_resumes_for_good(tmp_path):
+    (tmp_path / "run").write_bytes((KEPT / "checkpoint-v1.gmrf").read_bytes())
+    model = gm.ArealModel(Y, E, {"v": gm.effects.IID()})
+    resumed = model.sample(20, warmup=20, chains=1, checkpoint=tmp_path / "run")
+    assert resumed["risk"][0, 0] == pytest.approx(
+        json.loads((KEPT / "posterior-v1.json").read_text())["checkpoint"]
+    )
+    assert resumed["risk"].shape == (1, 20, 4)
+
+
+def test_damaged_and_newer_files_are_refused(tmp_path):
+    posterior, path, rng = sample("block", draws=5), tmp_path / "fit", np.random.default_rng(0)
+    posterior.save(path)
+    whole = path.read_bytes()
+    for damaged in (b"", b"not a zip", whole[:-30], whole[100:]):
+        path.write_bytes(damaged)
+        with pytest.raises(ValueError, match="damaged"):
+            gm.Posterior.load(path)
+    for place in rng.integers(len(whole), size=150):
+        path.write_bytes(whole[:place] + bytes([whole[place] ^ 0x55]) + whole[place + 1 :])
+        try:
+            loaded = gm.Posterior.load(path)
+        except ValueError as error:
+            assert "damaged" in str(error)
+        else:  # the byte was one that zip ignores
+            assert_identical(loaded, posterior)
+    with zipfile.ZipFile(path, "w") as archive:
+        archive.writestr(
+            "header.json", '{"format": "gmrfcore", "version": 2, "content": "posterior"}'
+        )
+    with pytest.raises(ValueError, match=r"version 2.*Upgrade"):
+        gm.Posterior.load(path)
+
+
+def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
+    (tmp_path / "fit").write_text("old")
+    monkeypatch.setattr(os, "fsync", lambda _: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        sample("areal").save(tmp_path / "fit")
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+class Killed(Exception):
+    pass
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_a_run_killed_again_and_again_resumes_to_the_same_draws(name, tmp_path, monkeypatch):
+    whole, save, deaths = sample(name), checkpoint.Checkpoint.save, 0
+
+    def short_turn(job):
+        job.wake().advance(min(13, job.total - job.done), job.trace)
+
+    def save_then_die(file, chains):
+        save(file, chains)
+        file.next_time = 0
+        file.count = getattr(file, "count", 0) + 1
+        if file.count == 4:
+            raise Killed
+
+    monkeypatch.setattr(jobs.Job, "take_turn", short_turn)
+    monkeypatch.setattr(checkpoint.Checkpoint, "save", save_then_die)
+    while True:
+        try:
+            resumed = sample(name, checkpoint=tmp_path / "run", n_jobs=1)
+            break
+        except Killed:
+            deaths += 1
+    assert deaths > 5
+    assert_identical(resumed, whole)
+
+
+def test_a_process_that_is_killed_resumes(tmp_path):
+    path = tmp_path / "run"
+    program = f"from every_model import *; sample('lattice', draws=1500, checkpoint={str(path)!r})"
+    prelude = "import gmrfcore.samplers.checkpoint as c; c.INTERVAL_SECONDS = 0; "
+    with subprocess.Popen(
+        [sys.executable, "-c", prelude + program], cwd=Path(__file__).parent
+    ) as child:
+        while child.poll() is None and not (path.exists() and path.stat().st_size > 60_000):
+            time.sleep(0.01)
+        child.kill()
+    assert child.returncode != 0
+    assert_identical(sample("lattice", draws=1500, checkpoint=path), sample("lattice", draws=1500))
+
+
+def test_a_checkpoint_of_another_run_is_refused_and_kept(tmp_path):
+    path = tmp_path / "run"
+    first = sample("areal", checkpoint=path, rng=None)
+    for change in (
+        {"draws": 41},
+        {"warmup": 5},
+        {"chains": 3},
+        {"rng": 2},
+        {"thin": 2},
+        {"method": "taylor"},
+    ):
+        with pytest.raises(ValueError, match=f"other .*{next(iter(change))}"):
+            sample("areal", checkpoint=path, **{"rng": None} | change)
+    with pytest.raises(ValueError, match="other data"):
+        CASES["areal"][0]._without(Y == 4).sample(checkpoint=path)
+    with pytest.raises(ValueError, match="holds a checkpoint"):
+        gm.Posterior.load(path)
+    assert_identical(sample("areal", checkpoint=path, rng=None), first)
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("name", CASES)
+def test_arviz_works_for_every_model(name, pyplot, tmp_path):
+    posterior = sample(name)
+    data = posterior.to_arviz()
+    table = arviz.summary(data, round_to="none")
+    assert table["mean"][table.index.str.startswith("risk")].to_numpy() == pytest.approx(
+        posterior.mean().ravel()
+    )
+    assert arviz.loo(data).n_data_points == CASES[name][0]._observations.informative.sum()
+    assert data.posterior_predictive["observed"].shape[2:] == data.observed_data["observed"].shape
+    assert "acceptance" in data.sample_stats
+    assert arviz.plot_trace(data).size
+    data.to_netcdf(str(tmp_path / "fit.nc"))
+
+
+def test_keep_and_thin_store_less_of_the_same_run():
+    for name in ("areal", "one disease", "block"):
+        whole, less = sample(name, draws=60, thin=1), sample(name, draws=20, thin=3, keep=["risk"])
+        np.testing.assert_array_equal(less["risk"], whole["risk"][:, 2::3])
+        assert "u" not in less and "partial_correlation" not in less
+    with pytest.raises(MemoryError, match=r"thin=.*keep="):
+        sample("areal", draws=10**11)
