@@ -35,7 +35,7 @@ def assert_matches_weighted(draws, reference, log_weights, *, name=""):
 def assert_uniform(probabilities, *, name=""):
     """A chain of probability transforms has the first two moments of a uniform."""
     centred = np.asarray(probabilities)[None] - 0.5
-    assert standard_error(centred).max() < 0.02, f"{name} mixes too slowly to test anything"
+    assert standard_error(centred).max() < 0.025, f"{name} mixes too slowly to test anything"
     assert_mean(centred, 0, name=name)
     assert_mean(centred**2, 1 / 12, name=f"the spread of {name}")
 

@@ -36,7 +36,7 @@ def test_every_effect_converges_with_every_likelihood(kind, family):
 @pytest.mark.parametrize("seed", range(3))
 def test_likelihoods_and_their_gradients_equal_scipys(family, seed):
     rng, n = np.random.default_rng(seed), 60
-    expected, predictor = rng.integers(60, 200, n).astype(float), rng.normal(-1.5, 0.7, n)
+    expected, predictor = rng.integers(60, 200, n), rng.normal(-1.5, 0.7, n)
     size = [0.4, 30, 1e5][seed]
     law = small.distribution(family, expected, predictor, size)
     observed, low = law.rvs(random_state=rng).astype(float), rng.integers(0, 40, n)
@@ -118,7 +118,7 @@ def test_fixed_values_and_other_scales():
         ({"observed": [1, np.nan, 3], "censored": (5, 2)}, "high end.*'b'"),
         ({"censored": 9}, "pair"),
         ({"effects": [effects.IID()]}, "dict by name"),
-        ({"effects": {"u": effects.IID}}, "from gmrfcore.effects"),
+        ({"effects": {"u": effects.IID}}, "gmrfcore.effects"),
         ({"effects": {"risk": effects.IID()}}, "rename"),
         ({"effects": {"u": effects.IID(), "u_precision": effects.IID()}}, "rename"),
         ({"effects": {"u": effects.ICAR(PATH, index=["a", "b", "z"])}}, "'z'"),
@@ -179,7 +179,7 @@ def test_expected_counts():
     rates = table.groupby("age").cases.sum() / table.groupby("age").population.sum()
     truth = (table.population * table.age.map(rates)).groupby(table.region).sum()
     wide = table.pivot_table(["cases", "population"], "region", "age", "sum")
-    long = {"area": table.region.sort_index(), "stratum": table.age}
+    long = {"area": table.region.sample(frac=1), "stratum": table.age}
     for expected in (
         gm.expected_counts(table.population, table.cases, **long),
         gm.expected_counts(table.population, rates=rates.iloc[::-1], **long),

@@ -178,7 +178,7 @@ def test_other_likelihoods_match_importance_sampling(family):
         "precision": precision,
         "range": range_,
         "size": parameter,
-        "noise_precision": parameter / 25,
+        "error_precision": parameter / 25,
     }
     for name in truths.keys() & posterior.keys():
         assert_matches_weighted(

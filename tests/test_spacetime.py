@@ -35,7 +35,7 @@ CASES = np.array([[2, 1, 4], [1, 1, 3], [3, 0, 1], [0, 0, 0], [0, 1, np.nan], [1
 TABLE = long_table(CASES, 1.0, TIMES)
 
 
-def test_small_case_and_its_bayes_factors_match_importance_sampling():
+def test_a_small_case_matches_importance_sampling():
     rng, model = np.random.default_rng(1), gm.SpaceTimeModel(TABLE, PIECES, priors=TIGHT)
     (kappa, rho, effect), slopes = (
         prior_draws("ProperCAR", PIECES, rng, n_each=3000) for _ in range(2)
@@ -103,6 +103,7 @@ def new_mexico_periods():
     )
 
 
+@pytest.mark.slow
 def test_bayes_factors_match_savage_dickey_on_real_counts():
     model = new_mexico_periods()
     factors, posterior = model.bayes_factors(2000, rng=1), model.sample(6000, rng=2)
@@ -122,7 +123,7 @@ def test_joint_distribution():
     def redraw(draw, rng):
         model._observations.values[:] = rng.poisson(draw["risk"])
 
-    draws = joint_distribution(LatentSampler(model._problem), redraw)
+    draws = joint_distribution(LatentSampler(model._problem), redraw, 700, 300)
     for name in ("area_effect", "area_slope"):
         assert_uniform(stats.gamma(5).cdf(draws[f"{name}_precision"]), name=name)
         assert_uniform((draws[f"{name}_rho"] + 1) / 2, name=name)

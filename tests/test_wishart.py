@@ -194,7 +194,7 @@ def test_joint_distribution(spatial, outcomes):
         ):
             column.values[:] = rng.poisson(risk)
 
-    draws = joint_distribution(sampler, redraw, 8000)
+    draws = joint_distribution(sampler, redraw, 1500, 10)
     assert_mean(draws["rho"][None], 0.45)
     assert_uniform(stats.norm(0, 0.4).cdf(draws["intercept"]))
     assert_uniform(stats.norm(0, 0.3).cdf(draws["coef"]))

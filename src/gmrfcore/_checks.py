@@ -59,7 +59,7 @@ def floats(values: Any, name: str) -> Floats:
     """A new float64 array. None, masked entries and pandas' NA become NaN."""
     try:
         if is_pandas(values):
-            values = values.to_numpy(dtype=object, na_value=np.nan).tolist()
+            values = np.where(values.isna(), np.nan, values.to_numpy(dtype=object)).tolist()
         if np.iscomplexobj(values):
             raise TypeError("they are complex")
         if isinstance(values, np.ma.MaskedArray):

@@ -192,12 +192,12 @@ cdef class Engine:
         if tuning and not short:
             self.steps[2] += 1
             self.steps[0] = tuned(self.steps[0], probability - 0.35, self.steps[2])
-            self.steps[0] = min(max(self.steps[0], 1e-4), 2)
+            self.steps[0] = min(max(self.steps[0], 1e-4), 1.9)
         return probability
 
     cdef double _move_field(self, bint tuning, bitgen_t* bits, int* n_steps) noexcept nogil:
         """About a quarter turn. The standard normal part is integrated exactly, as a rotation."""
-        cdef double angle = M_PI / 2 * (0.9 + 0.2 * random_standard_uniform(bits))
+        cdef double angle = M_PI / 2 * (0.95 + 0.2 * random_standard_uniform(bits))
         cdef double probability
         cdef int k
         n_steps[0] = max(1, <int>(angle / self.steps[1] + random_standard_uniform(bits)))

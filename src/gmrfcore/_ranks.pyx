@@ -1,4 +1,7 @@
-"""Normal scores of ranks, for the convergence diagnostics."""
+"""Normal scores of ranks, and a cheap stand-in for them, for the convergence diagnostics."""
+
+from cython cimport floating
+from libc.math cimport fabs
 
 
 def normal_scores(
@@ -46,3 +49,24 @@ cdef void _score(
         for k in range(first, last + 1):
             scores[place[k]] = table[first + last]
         first = last + 1
+
+
+def clipped_moments(
+    const floating[:, :] draws, const double[::1] centre, const double[::1] scale,
+    double[:, ::1] sums,
+):
+    """Add up y, y^2, |y| and y times the y before, for y the standardised draws clipped to 2.5.
+
+    Draws are in rows. The fifth row of `sums` is workspace.
+    """
+    cdef Py_ssize_t draw, k
+    cdef double y
+    with nogil:
+        for draw in range(draws.shape[0]):
+            for k in range(draws.shape[1]):
+                y = min(max((draws[draw, k] - centre[k]) * scale[k], -2.5), 2.5)
+                sums[0, k] += y
+                sums[1, k] += y * y
+                sums[2, k] += fabs(y)
+                sums[3, k] += y * sums[4, k]
+                sums[4, k] = y

@@ -1,4 +1,4 @@
-from libc.stdint cimport int64_t
+from libc.stdint cimport int64_t, uint16_t
 
 
 # A run of columns of L that share their rows, stored as a dense column-major panel.
@@ -15,6 +15,11 @@ cdef struct Panel:
     int* links
 
 
+# x[target] -= unit[place] * x[source], where unit is L with its columns scaled to a unit diagonal.
+cdef struct Step:
+    uint16_t target, source, place, origin  # the last is the entry's offset in the panels
+
+
 cdef class Structure:
     cdef Panel* panels
     cdef int n_panels
@@ -22,9 +27,14 @@ cdef class Structure:
     cdef const int[::1] slots
     cdef const int64_t[::1] targets
     cdef object arguments, links
+    # A small factor also lists its entries by column and by row, and keeps `unit` and the inverse
+    # pivots after its panels. Its solves are then one loop, with no branches to mispredict.
+    cdef Step* steps
+    cdef Py_ssize_t n_steps, unit_start
     cdef readonly int n, tallest
     cdef readonly Py_ssize_t size, factor_work
 
+    cdef int _list_steps(self) except -1
     cdef int64_t _link(self, Panel* panel) noexcept nogil
     cdef Py_ssize_t factor(self, double* values, double* work) noexcept nogil
     cdef double logdet(self, const double* values) noexcept nogil

@@ -72,9 +72,41 @@ cdef class Structure:
         for k in range(self.n_panels):
             self.panels[k].links = &links[n_links]
             n_links += self._link(self.panels + k)
+        if self.size < 65536:
+            self._list_steps()
+
+    cdef int _list_steps(self) except -1:
+        cdef int k, i, j
+        cdef Py_ssize_t place = 0
+        cdef Panel* panel
+        cdef int[::1] cursor = np.zeros(self.n + 1, np.intc)
+        self.steps = <Step*>PyMem_Malloc(2 * self.size * sizeof(Step))
+        if self.steps == NULL:
+            raise MemoryError
+        for k in range(self.n_panels):
+            panel = self.panels + k
+            for j in range(panel.width):
+                for i in range(j + 1, panel.height):
+                    self.steps[place] = Step(
+                        panel.rows[i], panel.first + j, place, panel.start + j * panel.height + i
+                    )
+                    cursor[self.n - panel.rows[i]] += 1
+                    place += 1
+        self.n_steps, self.unit_start = place, self.size
+        self.size += self.n_steps + self.n
+        for i in range(self.n):
+            cursor[i + 1] += cursor[i]
+        for place in range(self.n_steps - 1, -1, -1):
+            i = self.steps[place].target
+            self.steps[self.n_steps + cursor[self.n - 1 - i]] = Step(
+                self.steps[place].source, i, place, 0
+            )
+            cursor[self.n - 1 - i] += 1
+        return 0
 
     def __dealloc__(self):
         PyMem_Free(self.panels)
+        PyMem_Free(self.steps)
 
     def __reduce__(self):
         return Structure, self.arguments
@@ -156,6 +188,14 @@ cdef class Structure:
                     values[panel.links[i]] -= work[pair_column[i] * lead + pair_row[i]]
             else:
                 self._update(panel, values, work)
+        if self.steps != NULL:
+            block = values + self.unit_start + self.n_steps
+            _diagonal(self, values, block)
+            for i in range(self.n):
+                block[i] = 1 / block[i]
+            for i in range(self.n_steps):
+                pivot = block[self.steps[i].source]
+                values[self.unit_start + i] = values[self.steps[i].origin] * pivot
         return 0
 
     cdef double logdet(self, const double* values) noexcept nogil:
@@ -235,6 +275,10 @@ cdef class Structure:
         cdef double* own
         cdef double* other
         cdef double value, one = 1, zero = 0
+        if width == 1 and self.steps != NULL:
+            _run_steps(self.steps, self.n_steps, values + self.unit_start, x)
+            _multiply(self.n, values + self.unit_start + self.n_steps, x)
+            return
         for k in range(self.n_panels):
             panel = self.panels + k
             block, own = <double*>values + panel.start, x + <Py_ssize_t>panel.first * width
@@ -284,6 +328,10 @@ cdef class Structure:
         cdef double* column
         cdef double* other
         cdef double value, one = 1, minus = -1
+        if width == 1 and self.steps != NULL:
+            _multiply(self.n, values + self.unit_start + self.n_steps, x)
+            _run_steps(self.steps + self.n_steps, self.n_steps, values + self.unit_start, x)
+            return
         for k in range(self.n_panels - 1, -1, -1):
             panel = self.panels + k
             block, own = <double*>values + panel.start, x + <Py_ssize_t>panel.first * width
@@ -393,6 +441,20 @@ cdef inline int _reach(const int* rows, int n_rows, const Panel* target) noexcep
     while n < n_rows and rows[n] < target.first + target.width:
         n += 1
     return n
+
+
+cdef inline void _run_steps(
+    const Step* steps, Py_ssize_t n_steps, const double* unit, double* x
+) noexcept nogil:
+    cdef Py_ssize_t k
+    for k in range(n_steps):
+        x[steps[k].target] -= unit[steps[k].place] * x[steps[k].source]
+
+
+cdef inline void _multiply(int n, const double* scales, double* x) noexcept nogil:
+    cdef int i
+    for i in range(n):
+        x[i] *= scales[i]
 
 
 cdef inline void _copy(double* target, const double* source, int n) noexcept nogil:

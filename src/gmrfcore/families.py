@@ -35,10 +35,10 @@ class NegativeBinomial:
 
 
 class Gaussian:
-    """Measurements with mean ``risk`` and precision ``expected * noise_precision``.
+    """Measurements with mean ``risk`` and precision ``expected * error_precision``.
 
     So `expected` is a weight, such as a sample size; None means 1. Give at most one of
-    `precision`, `variance` and `sd`. By default the noise's standard deviation is exponential,
+    `precision`, `variance` and `sd`. By default the error's standard deviation is exponential,
     and exceeds three times that of the data with probability 0.05.
     """
 
@@ -52,7 +52,7 @@ class Gaussian:
         self._spread = Spread(precision, variance, sd)
 
     def _hyperparameter(self, scale: float) -> Hyperparameter:
-        return self._spread.hyperparameter("noise_precision", scale)
+        return self._spread.hyperparameter("error_precision", scale)
 
     def __repr__(self) -> str:
         return f"Gaussian({self._spread})"

@@ -11,7 +11,7 @@ from ._likelihood import FAMILIES, Likelihood
 from ._typing import Array, Bools, Floats, Ints
 from .hyperparameters import Hyperparameter
 
-_PARAMETERS = {"negative-binomial": "size", "gaussian": "noise_precision"}
+_PARAMETERS = {"negative-binomial": "size", "gaussian": "error_precision"}
 
 
 class Observations:

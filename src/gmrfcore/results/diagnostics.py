@@ -1,12 +1,13 @@
 """Rank-normalised split R-hat and effective sample size (Vehtari and others, 2021)."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
 from scipy import fft, special
 
 from .. import _ranks
-from .._typing import Array, Floats
+from .._typing import Array, Floats, Ints
 
 _SHORT_LAGS = 12
 
@@ -33,6 +34,29 @@ def convergence(draws: Array) -> tuple[Floats, Floats]:
     return rhat.reshape(draws.shape[2:]), ess.reshape(draws.shape[2:])
 
 
+def suspects(draws: Array) -> Ints:
+    """The columns of an array (chain, draw, column) that may not have converged.
+
+    Ranking every column can cost more than sampling it. This takes one pass, with clipped values
+    for the ranks' scores, and passes only columns that are well clear of the limits.
+    """
+    n_chains, n_draws, n_columns = draws.shape
+    if n_columns <= 64 or n_draws < 400:
+        return np.arange(n_columns)
+    some = np.sort(draws[:, :: n_chains * n_draws // 200].reshape(-1, n_columns).T).T.astype(float)
+    low, centre, high = some[[len(some) // 6, len(some) // 2, -len(some) // 6]]
+    half, sums = n_draws // 2, np.zeros((2 * n_chains, 5, n_columns))
+    with np.errstate(all="ignore"):
+        halves = (part for chain in draws for part in (chain[:half], chain[-half:]))
+        for part, total in zip(halves, sums, strict=True):
+            _ranks.clipped_moments(part, centre.copy(), 2 / (high - low), total)
+        mean, square, size, lagged = sums.swapaxes(0, 1)[:4] / half
+        rhats = [1 + (m.var(0, ddof=1) / (square - m**2).mean(0) - 1 / half) / 2 for m in (mean, size)]
+        lag_one = (lagged - mean**2).mean(0) / (square - mean**2).mean(0)
+        clear = (np.maximum(*rhats) < 1.005) & (n_draws * (1 - lag_one) > 250 * (1 + lag_one))
+    return np.flatnonzero(~clear)
+
+
 def standard_error(draws: Array) -> Floats:
     """The Monte Carlo standard error of the mean of an array (chain, draw, ...)."""
     errors = np.full(int(np.prod(draws.shape[2:])), np.nan)
@@ -46,7 +70,7 @@ def _split_chains(draws: Array) -> Iterator[tuple[slice, Floats]]:
     n_chains, n_draws = draws.shape[:2]
     if n_draws < 4:
         return
-    flat, half = draws.reshape(n_chains, n_draws, -1), n_draws // 2
+    flat, half = draws.reshape(n_chains, n_draws, math.prod(draws.shape[2:])), n_draws // 2
     for first in range(0, flat.shape[2], 16):
         part = np.moveaxis(flat[:, :, first : first + 16], 2, 0)
         halves = np.empty((len(part), 2 * n_chains, half))

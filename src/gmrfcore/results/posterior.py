@@ -43,6 +43,7 @@ class Posterior(Mapping[str, Array]):
     ) -> None:
         self._draws, self._context = draws, context
         self.stats, self.info = stats or {}, info or {}
+        self._suspects: dict[str, tuple[Array, Floats, Floats]] = {}
         self._diagnostics: dict[str, tuple[Floats, Floats]] = {}
 
     def __getitem__(self, name: str) -> Array:
@@ -339,14 +340,19 @@ class Posterior(Mapping[str, Array]):
         n_chains = self._size[0]
         faults = []
         for name in self._sampled():
-            rhat, ess = (np.ravel(values) for values in self._convergence(name))
+            if name not in self._suspects:
+                columns = diagnostics.suspects(self._columns(name))
+                whole = len(columns) == self[name][0, 0].size
+                found = self._convergence(name) if whole else diagnostics.convergence(self._columns(name)[:, :, columns])
+                self._suspects[name] = columns, np.ravel(found[0]), np.ravel(found[1])
+            columns, rhat, ess = self._suspects[name]
             if (rhat > 1.01).any():
-                worst = int(np.nanargmax(rhat))
-                faults.append(f"{self._labels(name)[worst]} has R-hat {rhat[worst]:.3f}")
+                label = self._labels(name)[columns[np.nanargmax(rhat)]]
+                faults.append(f"{label} has R-hat {np.nanmax(rhat):.3f}")
             elif not (ess >= 100 * n_chains).all():
-                worst = int(np.argmin(np.nan_to_num(ess)))
-                faults.append(f"{self._labels(name)[worst]} has ESS {ess[worst]:.0f}")
-            elif n_chains == 1 and np.isnan(rhat).all():
+                label = self._labels(name)[columns[np.argmin(np.nan_to_num(ess))]]
+                faults.append(f"{label} has ESS {ess.min():.0f}")
+            elif n_chains == 1 and len(rhat) and np.isnan(rhat).all():
                 faults.append(f"{name} never moved")
         return faults
 

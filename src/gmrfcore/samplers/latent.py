@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+from scipy import optimize, sparse
 
 from .._archive import record
 from .._latent import STATS, Engine
@@ -16,7 +16,7 @@ from .adaptation import Reference, fit_student, window_ends
 from .areal_problem import ArealProblem, Latent, row_pairs
 from .chain import Chain, Sampler, Trace
 
-_WINDOWS = (0.04, 0.1, 0.2, 0.4, 0.92)
+_WINDOWS = (0.12, 0.35, 0.92)
 _PIN = 1e-6
 
 
@@ -87,7 +87,7 @@ class LatentSampler(Sampler):
         self.system = LatentSystem(self.latent)
         self.stats = dict.fromkeys(STATS, ())
         self.shapes = self.latent.shapes() | self.stats
-        self.default_warmup = 300 if len(problem.hyper.free) < 3 else 500
+        self.default_warmup = 200 if len(problem.hyper.free) < 3 else 400
 
     def new_chain(self, rng: np.random.Generator, warmup: int) -> Chain:
         return LatentChain(self, rng, warmup)
@@ -110,16 +110,57 @@ class LatentChain(Chain):
         self.reference = reference = Reference(latent.problem.observations)
         z = np.zeros(n + n_rows * self.sampler.system.has_noise)
         self.state = LatentState(
-            theta, z, theta.copy(), np.eye(len(theta)), np.array([0.3, 0.5, 0, 0])
+            theta, z, theta.copy(), np.eye(len(theta)), np.array([0.3, 0.7, 0, 0])
         )
         self.restore()
-        for _ in range(30):  # Newton's method for the mode
+        for _ in range(2):
+            self._find_mode()
+            if len(theta):
+                self._fit_theta()
+        theta[:] = self._scatter()
+        self._find_mode()
+        z[:] = self.rng.standard_normal(len(z))
+        self._refresh()
+
+    def _find_mode(self) -> None:
+        """Newton's method for the predictor, at z = 0."""
+        reference = self.reference
+        for _ in range(30):
             step = (self._refresh() - reference.mean) / reference.scale
             reference.mean += reference.scale * step.clip(-2, 2)
             if np.abs(step).max() < 0.05:
                 break
-        z[:] = self.rng.normal(0, 0.5, len(z))
-        self._refresh()
+
+    def _cost(self, theta: Floats) -> float:
+        """Minus the Laplace approximation of the log posterior of theta."""
+        self.state.theta[:] = theta
+        return min(1e100, -self.engine.refresh()[0])
+
+    def _fit_theta(self) -> None:
+        """Centre the first proposal on that approximation's mode, with its curvature."""
+        state, axes = self.state, np.eye(len(self.state.theta))
+        simplex = state.theta + 0.5 * np.vstack([0 * axes[0], axes])
+        options = {"initial_simplex": simplex, "xatol": 0.3, "fatol": 0.2, "maxfev": 60 * len(axes)}
+        best = optimize.minimize(self._cost, simplex[0], method="Nelder-Mead", options=options)
+        hessian = np.zeros_like(axes)
+        for i, j in zip(*np.tril_indices(len(axes)), strict=True):
+            step = 0.3 * np.maximum(axes[i], axes[j])
+            hessian[i, j] = (self._cost(best.x + step) + self._cost(best.x - step) - 2 * best.fun) / 0.09
+        hessian = np.where(np.abs(hessian) < 1e50, hessian, 10 * axes)  # beside a bound
+        diagonal = np.diag(hessian)
+        hessian = np.where(axes, hessian, (hessian - diagonal - diagonal[:, None]) / 2)
+        curvatures, directions = np.linalg.eigh(hessian)
+        covariance = directions / np.maximum(np.abs(curvatures), 0.3) @ directions.T
+        state.theta[:] = state.centre[:] = best.x
+        state.root[:], state.steps[0] = np.linalg.cholesky(covariance), 1
+
+    def _scatter(self) -> Floats:
+        """A start about the mode, and wider than the posterior so that R-hat means something."""
+        for spread in (2, 2, 1, 1, 0.3):
+            theta = self.state.centre + self.state.root @ self.rng.normal(0, spread, len(self.state.theta))
+            if self._cost(theta) < 1e100:
+                return theta
+        return self.state.centre
 
     def restore(self) -> None:
         likelihood = self.sampler.latent.problem.observations.kernel()
@@ -165,7 +206,7 @@ class LatentChain(Chain):
         self.reference.update(end - start)
         reach = min(state.steps[0], 1) * state.root
         state.centre[:], state.root[:] = fit_student(
-            self.history[min(start, end // 3) : end], reach
+            self.history[min(start, end // 6) : end], reach
         )
         state.steps[[0, 2, 3]] = max(state.steps[0], 0.8), 0, 10
         self._refresh()
