@@ -28,7 +28,11 @@ extensions = [
 ]
 
 # Cython writes its memoryview support once, into this module, and not into every kernel.
-SHARED = Extension("gmrfcore._cython_support", ["build/_cython_support.c"], extra_compile_args=[] if sys.platform == "win32" else ["-O2", "-g0"])
+SHARED = Extension(
+    "gmrfcore._cython_support",
+    ["build/_cython_support.c"],
+    extra_compile_args=[] if sys.platform == "win32" else ["-O2", "-g0"],
+)
 
 if __name__ == "__main__":
     Path("build").mkdir(exist_ok=True)

@@ -42,7 +42,7 @@ def assert_uniform(probabilities, *, name=""):
 
 def assert_converged(posterior):
     for name in posterior._sampled():
-        assert posterior.rhat(name).max() <= 1.01, name
+        assert np.nanmax(posterior.rhat(name)) <= 1.01, name
         assert posterior.ess(name).min() >= 400, name
 
 

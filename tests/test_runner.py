@@ -114,6 +114,8 @@ posterior.plot_surface()
 
 
 def test_a_default_run_is_lengthened_until_it_converges(monkeypatch):
-    monkeypatch.setattr(JointSampler, "default_draws", (10, 30, 1500, 10**6))
-    staged = MODEL.sample(chains=2, rng=1, n_jobs=1)
-    np.testing.assert_array_equal(staged["risk"], MODEL.sample(1500, chains=2, rng=1)["risk"])
+    monkeypatch.setattr(JointSampler, "default_draws", (10, 30, 60, 120))
+    monkeypatch.setattr(gm.Posterior, "_faults", lambda fit: ["short"] * (fit._size[1] < 50))
+    with short_run():
+        staged, whole = (MODEL.sample(draws, warmup=20, chains=2, rng=1) for draws in (None, 60))
+    np.testing.assert_array_equal(staged["risk"], whole["risk"])

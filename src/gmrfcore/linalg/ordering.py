@@ -26,8 +26,8 @@ def _order(matrix: sparse.csc_matrix) -> Ints:
         from sksparse import cholmod
     except ImportError:
         return _minimum_degree(matrix)
-    # "best" tries nested dissection too, whose cost a large factor repays at once.
-    method = "best" if matrix.shape[0] <= 10_000 else "nesdis"
+    # Nested dissection is slower to find than minimum degree, and better on all but small graphs.
+    method = "amd" if matrix.shape[0] < 1000 else "nesdis"
     try:
         return cholmod.analyze(matrix, mode="simplicial", ordering_method=method).P().copy()
     except (cholmod.CholmodError, TypeError):  # built without METIS, or another series

@@ -159,9 +159,7 @@ class SpaceTimeModel(ArealModel):
             if isinstance(self._priors[f"{name}_rho"], Prior)
         ]
         if not names:
-            raise ValueError(
-                "Both correlations are fixed, so there is no reduced model."
-            )
+            raise ValueError("Both correlations are fixed, so there is no reduced model.")
         for key in (f"{name}_{part}" for name in names for part in ("variance", "rho")):
             if isinstance(self._priors[key], Improper):
                 raise ValueError(

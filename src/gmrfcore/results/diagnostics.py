@@ -51,7 +51,9 @@ def suspects(draws: Array) -> Ints:
         for part, total in zip(halves, sums, strict=True):
             _ranks.clipped_moments(part, centre.copy(), 2 / (high - low), total)
         mean, square, size, lagged = sums.swapaxes(0, 1)[:4] / half
-        rhats = [1 + (m.var(0, ddof=1) / (square - m**2).mean(0) - 1 / half) / 2 for m in (mean, size)]
+        rhats = [
+            1 + (m.var(0, ddof=1) / (square - m**2).mean(0) - 1 / half) / 2 for m in (mean, size)
+        ]
         lag_one = (lagged - mean**2).mean(0) / (square - mean**2).mean(0)
         clear = (np.maximum(*rhats) < 1.005) & (n_draws * (1 - lag_one) > 250 * (1 + lag_one))
     return np.flatnonzero(~clear)

@@ -343,7 +343,11 @@ class Posterior(Mapping[str, Array]):
             if name not in self._suspects:
                 columns = diagnostics.suspects(self._columns(name))
                 whole = len(columns) == self[name][0, 0].size
-                found = self._convergence(name) if whole else diagnostics.convergence(self._columns(name)[:, :, columns])
+                found = (
+                    self._convergence(name)
+                    if whole
+                    else diagnostics.convergence(self._columns(name)[:, :, columns])
+                )
                 self._suspects[name] = columns, np.ravel(found[0]), np.ravel(found[1])
             columns, rhat, ess = self._suspects[name]
             if (rhat > 1.01).any():

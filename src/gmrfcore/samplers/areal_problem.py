@@ -155,7 +155,9 @@ class Latent:
     def _tables(self, noise: tuple[Component, _Block] | None) -> tuple[Array, ...]:
         """The arguments of _hyper.Terms. The last two terms are the noise's and the family's."""
         free = self.hyper.free
-        specs: list[Any] = [(c.precision, c.rho, p) if c else (None, None, p) for _, _, c, p in self.terms]
+        specs: list[Any] = [
+            (c.precision, c.rho, p) if c else (None, None, p) for _, _, c, p in self.terms
+        ]
         no_powers = (0, 0, 0)
         specs.append(
             (noise[0].precision, noise[0].rho, noise[1].terms[0][1])

@@ -145,7 +145,9 @@ class LatentChain(Chain):
         hessian = np.zeros_like(axes)
         for i, j in zip(*np.tril_indices(len(axes)), strict=True):
             step = 0.3 * np.maximum(axes[i], axes[j])
-            hessian[i, j] = (self._cost(best.x + step) + self._cost(best.x - step) - 2 * best.fun) / 0.09
+            hessian[i, j] = (
+                self._cost(best.x + step) + self._cost(best.x - step) - 2 * best.fun
+            ) / 0.09
         hessian = np.where(np.abs(hessian) < 1e50, hessian, 10 * axes)  # beside a bound
         diagonal = np.diag(hessian)
         hessian = np.where(axes, hessian, (hessian - diagonal - diagonal[:, None]) / 2)
@@ -157,7 +159,9 @@ class LatentChain(Chain):
     def _scatter(self) -> Floats:
         """A start about the mode, and wider than the posterior so that R-hat means something."""
         for spread in (2, 2, 1, 1, 0.3):
-            theta = self.state.centre + self.state.root @ self.rng.normal(0, spread, len(self.state.theta))
+            theta = self.state.centre + self.state.root @ self.rng.normal(
+                0, spread, len(self.state.theta)
+            )
             if self._cost(theta) < 1e100:
                 return theta
         return self.state.centre

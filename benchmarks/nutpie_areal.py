@@ -1,0 +1,86 @@
+"""The peers for the area-level models: PyMC with nutpie, in the fastest forms found for them."""
+
+import harness  # isort: skip
+import numpy as np
+import nutpie
+import pymc as pm
+import pytensor.tensor as pt
+from scipy import linalg, sparse
+
+
+def sample(model, chains=4):
+    """Draws by name, and the CPU seconds of warm-up and sampling. Compilation is left out."""
+    compiled = nutpie.compile_pymc_model(model)
+    options = {"tune": 1000, "draws": 1000, "cores": 1, "seed": 1, "progress_bar": False}
+    sampler, seconds = harness.cpu_seconds(
+        lambda: nutpie.sample(compiled, chains=chains, save_warmup=False, **options)
+    )
+    return {name: values.to_numpy() for name, values in sampler.posterior.items()}, seconds
+
+
+def bym(observed, expected, graph):
+    """A zero-sum u with pairwise differences; u and v are partly non-centred."""
+    first, second = sparse.triu(graph.adjacency).nonzero()
+    n = graph.n_nodes
+    with pm.Model() as model:
+        kappa_u, kappa_v = pm.Gamma("u_precision", 1, 0.5), pm.Gamma("v_precision", 1, 0.01)
+        intercept = pm.Flat("intercept")
+        raw_u, raw_v = pm.ZeroSumNormal("raw_u", 1, shape=n), pm.Flat("raw_v", shape=n)
+        u = pm.Deterministic("u", raw_u * kappa_u**-0.25)
+        v = pm.Deterministic("v", raw_v * kappa_v**-0.425)
+        # The first term cancels the density that comes with the zero-sum transform.
+        spatial = pt.sum(raw_u**2) / 2 - kappa_u * pt.sum((u[first] - u[second]) ** 2) / 2
+        powers = 0.25 * (n - 1) * pt.log(kappa_u) + 0.075 * n * pt.log(kappa_v)
+        pm.Potential("prior", spatial - kappa_v * pt.sum(v**2) / 2 + powers)
+        _poisson(intercept + u + v, observed, expected)
+    return model
+
+
+def leroux(observed, expected, graph):
+    """With the prior 1 / kappa, which is flat in its logarithm."""
+    first, second = sparse.triu(graph.adjacency).nonzero()
+    eigenvalues = np.linalg.eigvalsh(graph.laplacian().toarray())
+    with pm.Model() as model:
+        log_kappa, rho = pm.Flat("log_kappa", initval=2.5), pm.Uniform("u_rho")
+        kappa = pm.Deterministic("u_precision", pt.exp(log_kappa))
+        u = pm.Deterministic("u", pm.Flat("raw", shape=graph.n_nodes) * kappa**-0.25)
+        squares = rho * pt.sum((u[first] - u[second]) ** 2) + (1 - rho) * pt.sum(u**2)
+        logdet = pt.sum(pt.log(rho * eigenvalues + 1 - rho))
+        pm.Potential("prior", (logdet - kappa * squares) / 2 + 0.25 * graph.n_nodes * log_kappa)
+        _poisson(u, observed, expected)
+    return model
+
+
+def space_time(cases, population, times, graph):
+    """SpaceTimeModel's default priors. The noise is non-centred, and the CARs half so."""
+    adjacency = graph.adjacency.toarray()
+    degrees, (first, second) = adjacency.sum(axis=1), np.nonzero(np.triu(adjacency))
+    eigenvalues = linalg.eigvalsh(adjacency, np.diag(degrees))
+    rate, lead = -np.log(0.05), times - times.mean()
+
+    def car(name, scale):
+        sd, rho = pm.Exponential(f"{name}_sd", rate / scale), pm.Uniform(f"{name}_rho", -1, 1)
+        pm.Deterministic(f"{name}_precision", sd**-2)
+        x = pm.Deterministic(
+            name, pm.Flat(f"raw_{name}", shape=len(degrees)) * (sd * scale) ** 0.5 / 10
+        )
+        squares = pt.sum(degrees * x**2) - 2 * rho * pt.sum(x[first] * x[second])
+        logdet = pt.sum(pt.log1p(-rho * eigenvalues)) - len(degrees) * pt.log(sd)
+        pm.Potential(f"{name}_prior", (logdet - squares / sd**2) / 2)
+        return x[:, None, None]
+
+    with pm.Model() as model:
+        crude = np.log(cases.sum(axis=(0, 2)) / population.sum(axis=(0, 2)))
+        level = pm.Normal("level", 0, 100, shape=len(crude), initval=crude)[:, None]
+        trend = pm.Normal("trend", 0, 10 / times.std(), shape=len(crude))[:, None]
+        sd = pm.Exponential("noise_sd", rate)
+        pm.Deterministic("noise_precision", sd**-2)
+        noise = sd * pm.Normal("raw_noise", shape=cases.shape)
+        slope = trend + car("area_slope", 1 / times.std())
+        _poisson(level + car("area_effect", 1) + slope * lead + noise, cases, population)
+    return model
+
+
+def _poisson(predictor, observed, expected):
+    risk = pm.Deterministic("risk", pt.exp(predictor))
+    pm.Potential("likelihood", pt.sum(observed * predictor - expected * risk))

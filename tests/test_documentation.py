@@ -1,0 +1,94 @@
+"""The manual's code runs, the public interface is the recorded one, and the layers hold."""
+
+import ast
+import inspect
+import re
+from pathlib import Path
+
+import pytest
+from datasets import ROOT
+
+import gmrfcore as gm
+from gmrfcore.results.comparison import Comparison
+from gmrfcore.results.surface import Surface
+from gmrfcore.results.table import Table
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+LAYERS = [
+    {"linalg", "field"},
+    {"graph", "geometry", "lattice"},
+    {
+        "priors",
+        "hyperparameters",
+        "families",
+        "observations",
+        "regression",
+        "correlation",
+        "precisions",
+        "effects",
+        "standardization",
+    },
+    {"results"},
+    {"samplers"},
+    {"models"},
+]
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_code_runs_and_links_lead_somewhere(page, tmp_path, monkeypatch, pyplot):
+    monkeypatch.chdir(tmp_path)
+    text = page.read_text()
+    exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), {})
+    assert all((page.parent / link).exists() for link in re.findall(r"\]\(([\w/.]+)", text))
+
+
+def describe(name, thing):
+    if inspect.ismodule(thing):
+        return [
+            line for key in thing.__all__ for line in describe(f"{name}.{key}", getattr(thing, key))
+        ]
+    lines = [name]
+    if inspect.isroutine(thing) or (inspect.isclass(thing) and inspect.isfunction(thing.__init__)):
+        signature = inspect.signature(thing)
+        bare = [
+            parameter.replace(annotation=parameter.empty)
+            for parameter in signature.parameters.values()
+        ]
+        lines = [f"{name}{inspect.Signature(bare)}"]
+    for key, member in inspect.getmembers(thing) if inspect.isclass(thing) else []:
+        ours = isinstance(member, property) or (getattr(member, "__module__", "") or "").startswith(
+            "gmrfcore"
+        )
+        if ours and not key.startswith("_"):
+            lines += describe(f"{name}.{key}", member)
+    return lines
+
+
+def public_interface():
+    returned = [
+        line for kind in (Comparison, Surface, Table) for line in describe(kind.__name__, kind)[1:]
+    ]
+    made_by_others = ("gm.Factor(", "gm.Graph(", "gm.Lattice(", "gm.Posterior(")
+    return [line for line in describe("gm", gm) + returned if not line.startswith(made_by_others)]
+
+
+def test_the_public_interface_is_the_recorded_one():
+    """Lines may be added to the record, and keywords to a line. Nothing may be taken away."""
+    assert public_interface() == (ROOT / "tests/public_interface.txt").read_text().splitlines()
+
+
+def test_imports_point_down():
+    package = Path(gm.__file__).parent
+    height = {name: level for level, names in enumerate(LAYERS) for name in names}
+    for file in set(package.rglob("*.py")) - {package / "__init__.py"}:
+        parts = file.relative_to(package).with_suffix("").parts
+        for node in ast.walk(ast.parse(file.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
+                for target in (
+                    [node.module] if node.module else [alias.name for alias in node.names]
+                ):
+                    assert height.get(target.split(".")[0], -1) <= height.get(parts[0], -1), (
+                        file,
+                        target,
+                    )
