@@ -1,4 +1,4 @@
-"""The G-Wishart models on the Washington graph, with invented counts: python benchmarks/wishart.py"""
+"""G-Wishart models on the Washington graph (invented counts): python benchmarks/wishart.py"""
 
 import harness  # isort: skip
 import datasets

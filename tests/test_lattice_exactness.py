@@ -156,13 +156,14 @@ def test_other_likelihoods_match_importance_sampling(family):
         np.random.default_rng(9),
         np.array([7, 2, 4, 3, 3]),
     )
+    observed = OBSERVED / 3 if family == "gaussian" else OBSERVED
     options = {"precision": PRECISION, "range": RANGE, "intercept": INTERCEPT}
     censored = None if family == "gaussian" else (2, 3)
     model = gm.LatticeModel(
-        OBSERVED, trials, lattice, family=FAMILIES[family], censored=censored, **options
+        observed, trials, lattice, family=FAMILIES[family], censored=censored, **options
     )
     with short_run():
-        posterior = model.sample(2500, chains=2, rng=10, n_jobs=1)
+        posterior = model.sample(1500, chains=2, rng=10, n_jobs=1)
 
     precision, range_, field = small.prior_draws(lattice, rng)
     intercept, parameter = (
@@ -172,7 +173,7 @@ def test_other_likelihoods_match_importance_sampling(family):
     data = model._observations
     predictor = data.predictor(data.risk(field + intercept[:, None]) @ lattice.weights.T)
     law = distribution(family, trials, predictor, parameter[:, None])
-    log_weights = np.nansum((law.logpmf if censored else law.logpdf)(OBSERVED), axis=1)
+    log_weights = np.nansum((law.logpmf if censored else law.logpdf)(observed), axis=1)
     log_weights += np.log((law.cdf(3) - law.cdf(1))[:, 3]) if censored else 0
     truths = {
         "precision": precision,

@@ -78,7 +78,7 @@ def test_the_papers_simulation_design():
             "|",
             flush=True,
         )
-        # The error of a posterior draw is that of the mean times root 2, which beats the raw ratio's.
+        # A draw's error is root 2 times the posterior mean's, which should beat the raw ratio's.
         assert max(ramse) < 2.2 * raw
 
 

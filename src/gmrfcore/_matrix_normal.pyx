@@ -223,7 +223,7 @@ cdef class MatrixNormal:
             self._set_residual(c)
 
     cdef void _move_standardized(self, int c, bitgen_t* bits) noexcept nogil:
-        """Random walks of the coefficients and of the disease's scale, which carry the log risks."""
+        """Random walks of the coefficients and of the scale, which carry the log risks."""
         cdef int i, k, m = self.n_outcomes, n_betas = <int>self.design.shape[0]
         cdef double step, log_ratio, likelihood, stretch, df
         cdef double current = self._log_likelihood(c, &self.predictor[c, 0])

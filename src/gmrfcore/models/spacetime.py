@@ -214,7 +214,7 @@ class SpaceTimeModel(ArealModel):
         return "cell", self._row_ids
 
     def _context(self, run: Any) -> Context:
-        """Also gives the draws their axes: the engine's rows are the cells, and its betas `coef`."""
+        """Also reshapes the draws: the engine's rows are the cells, and its betas `coef`."""
         trace, shape = run.trace, tuple(map(len, self._rows.values()))
         if "coef" in trace:
             trace["level"], trace["trend"] = np.split(trace.pop("coef"), 2, axis=2)

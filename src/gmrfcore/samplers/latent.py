@@ -107,7 +107,7 @@ class LatentChain(Chain):
         latent = self.sampler.latent
         theta, (n_rows, n) = latent.hyper.start(self.rng), latent.design.shape
         self.history = np.zeros((self.warmup, len(theta)))
-        self.reference = reference = Reference(latent.problem.observations)
+        self.reference = Reference(latent.problem.observations)
         z = np.zeros(n + n_rows * self.sampler.system.has_noise)
         self.state = LatentState(
             theta, z, theta.copy(), np.eye(len(theta)), np.array([0.3, 0.7, 0, 0])
