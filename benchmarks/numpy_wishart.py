@@ -11,6 +11,7 @@ import numpy as np
 import gmrfcore as gm
 
 
+@np.errstate(over="ignore", invalid="ignore")  # such proposals are rejected
 def sample(observed, expected, graph, rho, *, warmup, draws, rng):
     """One chain for a fixed rho, with WishartModel's default priors."""
     order, n = gm.reverse_cuthill_mckee(graph.adjacency), graph.n_nodes

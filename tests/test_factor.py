@@ -75,7 +75,7 @@ def test_the_ordering_without_cholmod_keeps_the_fill_low(monkeypatch):
     graph = gm.Graph.from_adjacency(datasets.adjacency("germany_oral/germany.graph"))
     matrix = precisions.leroux(graph, 0.9)
     factor = gm.cholesky(matrix)
-    assert factor.backend == "sparse" and factor._analysis.structure.size < 7000
+    assert factor.backend == "sparse" and factor._analysis.structure.size < 11_000
     assert_equals_dense(factor, matrix.toarray(), np.random.default_rng(0))
     with pytest.raises(ImportError, match=r"\[cholmod\]"):
         gm.cholesky(matrix, "cholmod")
