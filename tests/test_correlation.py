@@ -51,7 +51,7 @@ def test_stencils_are_definite_and_smooth_in_the_range(name):
     for range_ in np.exp(np.arange(np.log(0.2), np.log(functions.LONGEST_RANGE), 0.02)):
         eigenvalues = a @ spectrum.polynomial(name, range_) @ a.T
         assert eigenvalues.min() > 0
-        if previous is not None and name != "spherical":  # its fit has kinks, as the docs say
+        if previous is not None:
             assert np.abs(np.log(eigenvalues / previous)).max() < (
                 0.1 if name == "exponential" else 0.7
             )
