@@ -11,7 +11,9 @@ import small_lattices as small
 from montecarlo import short_run
 
 import gmrfcore as gm
+from gmrfcore.samplers import jobs, storage
 from gmrfcore.samplers.joint import JointChain, JointSampler
+from gmrfcore.samplers.latent import LatentChain
 
 MODEL = gm.LatticeModel(np.arange(16), np.full(16, 8), small.checkerboard())
 
@@ -71,6 +73,18 @@ def test_ctrl_c_in_warm_up_is_raised(monkeypatch):
         MODEL.sample(warmup=100_000, rng=1)
 
 
+def test_ctrl_c_does_not_wait_for_a_slow_start(monkeypatch):
+    def endless(chain):
+        threading.Timer(0.1, _thread.interrupt_main).start()
+        while True:
+            chain._cost(chain.state.theta)
+
+    monkeypatch.setattr(LatentChain, "_fit_theta", endless)
+    with pytest.raises(KeyboardInterrupt):
+        gm.ArealModel([3, 9], [5, 5], {"v": gm.effects.IID()}).sample(rng=1, n_jobs=1)
+    assert not [thread for thread in threading.enumerate() if thread.name.startswith("gmrfcore")]
+
+
 def test_a_failing_chain_is_named_and_leaves_no_thread(monkeypatch):
     at_iteration(monkeypatch, 7, lambda: 1 / 0)
     with pytest.raises(ZeroDivisionError, match=r"In chain \d, at iteration 7"):
@@ -114,8 +128,35 @@ posterior.plot_surface()
 
 
 def test_a_default_run_is_lengthened_until_it_converges(monkeypatch):
-    monkeypatch.setattr(JointSampler, "default_draws", (10, 30, 60, 120))
+    monkeypatch.setattr(JointSampler, "default_draws", (15, 30, 60, 120))
     monkeypatch.setattr(gm.Posterior, "_faults", lambda fit: ["short"] * (fit._size[1] < 50))
     with short_run():
         staged, whole = (MODEL.sample(draws, warmup=20, chains=2, rng=1) for draws in (None, 60))
     np.testing.assert_array_equal(staged["risk"], whole["risk"])
+
+
+@pytest.mark.parametrize("room_after_resuming", [0, 1e9])
+def test_a_run_with_no_room_to_grow_is_thinned(room_after_resuming, monkeypatch, tmp_path):
+    def run(*draws, **options):
+        with short_run():
+            return MODEL.sample(*draws, warmup=20, chains=2, rng=1, n_jobs=1, **options)
+
+    def short_turn(job):
+        job.wake().advance(min(7, job.total - job.done), job.trace)
+
+    whole = run(80)["risk"]
+    monkeypatch.setattr(JointSampler, "default_draws", (10, 20, 40, 80))
+    monkeypatch.setattr(storage, "MOST_UNASKED_BYTES", 0)
+    thinned = run()
+    assert thinned.info["thin"] == 8
+    np.testing.assert_array_equal(thinned["risk"], whole[:, 7::8])
+
+    monkeypatch.setattr(jobs.Job, "take_turn", short_turn)
+    at_iteration(monkeypatch, 45, lambda: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        run(checkpoint=tmp_path / "run")
+    monkeypatch.setattr(storage, "MOST_UNASKED_BYTES", room_after_resuming)
+    resumed = run(checkpoint=tmp_path / "run")
+    thin = resumed.info["thin"]
+    assert thin > 1
+    np.testing.assert_array_equal(resumed["risk"], whole[:, thin - 1 :: thin])

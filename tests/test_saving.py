@@ -186,3 +186,5 @@ def test_keep_and_thin_store_less_of_the_same_run():
         assert "u" not in less and "partial_correlation" not in less
     with pytest.raises(MemoryError, match=r"thin=.*keep="):
         sample("areal", draws=10**11)
+    slopes = sample("space-time", keep="trend")
+    assert "trend" in slopes and "risk" not in slopes

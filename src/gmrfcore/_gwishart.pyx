@@ -10,18 +10,26 @@ build up.
 
 import numpy as np
 
-from libc.math cimport exp, log, sqrt
-from libc.string cimport memset
+from libc.math cimport fabs, log, sqrt
+from libc.string cimport memcpy, memset
 from numpy.random cimport bitgen_t
-from scipy.linalg.cython_blas cimport dgemm
 from scipy.linalg.cython_lapack cimport dposv, dpotrf
 
 from gmrfcore._band cimport Band, band_at, band_factor, band_size
 from gmrfcore._random cimport (
-    bits_of, random_standard_gamma, random_standard_normal, random_standard_uniform,
+    bits_of, random_standard_exponential, random_standard_gamma, random_standard_normal,
+    random_standard_uniform,
 )
 
 from gmrfcore._memory import aligned_zeros
+
+
+cdef extern from "simd/window.h" nogil:
+    int simd_bytes()
+    void simd_combine_columns(const double*, Py_ssize_t, int, const int*, const double*, double*)
+    void simd_add_rank_two(double*, Py_ssize_t, int, double, const double*, double, const double*)
+
+simd_bytes()
 
 
 cdef class Precision:
@@ -41,10 +49,12 @@ cdef class Precision:
         self.window = min(self.n, 2 * self.band.bandwidth + 1)
         self.lead = (self.window + 7) // 8 * 8
         self.covariance = aligned_zeros(self.lead * self.window)
-        self.columns = aligned_zeros(4 * self.lead)
+        self.columns = aligned_zeros(2 * self.lead)
+        # Node i has place i modulo the window.
+        self.cycle = np.arange(self.n, dtype=np.intc) % self.window
         degree = np.diff(pattern.indptr).max()
-        self.local, self.row = np.zeros(3 * degree * degree), np.zeros(2 * degree)
-        self.entries = np.zeros(2 * degree, np.intc)
+        self.local, self.row = np.zeros(3 * degree * degree), np.zeros(degree)
+        self.entries, self.places = np.zeros((2, degree), np.intc)
 
     def run(self, double df, int thin, rng, double[:, ::1] draws):
         """Fill each row with the values after `thin` more sweeps. False if K became singular."""
@@ -61,17 +71,19 @@ cdef class Precision:
 
     cdef void to_band(self, Band band, double weight) noexcept nogil:
         cdef int i, entry
+        cdef const int* indices = &self.indices[0]
+        cdef const double* values = &self.values[0]
         memset(band.values, 0, band_size(band) * sizeof(double))
         for i in range(self.n):
             for entry in range(self.diagonal[i], self.indptr[i + 1]):
-                band.values[i * band.stride + self.indices[entry]] = weight * self.values[entry]
+                band.values[i * band.stride + indices[entry]] = weight * values[entry]
 
     cdef bint sweep(self, double df, bitgen_t* bits) noexcept nogil:
         cdef int node, entered = self.n
         self.to_band(self.band, 1)
         if band_factor(self.band):
             return False
-        self.covariance[:] = 0
+        memset(&self.covariance[0], 0, self.lead * self.window * sizeof(double))
         for node in range(self.n - 1, -1, -1):
             # Column j of the factor depends only on columns up to j, which no update has reached.
             while entered > max(node - self.band.bandwidth, 0):
@@ -81,115 +93,118 @@ cdef class Precision:
         return True
 
     cdef void _enter(self, int node) noexcept nogil:
-        """Node i has place i modulo the window."""
-        cdef int k, i, place = node % self.window, other = place
-        cdef int below = <int>min(self.band.bandwidth, self.n - 1 - node)
+        cdef int k, below = <int>min(self.band.bandwidth, self.n - 1 - node)
+        cdef Py_ssize_t i, lead = self.lead, place = self.cycle[node]
+        cdef const int* later = &self.cycle[node] + 1
         cdef const double* factor = self.band.values + node * (self.band.stride + 1)
         cdef double* column = &self.columns[0]
         cdef double* covariance = &self.covariance[0]
-        cdef double weight, total = 1 / factor[0]
-        memset(column, 0, self.window * sizeof(double))
-        for k in range(1, below + 1):
-            other = other + 1 if other + 1 < self.window else 0
-            weight = factor[k] / factor[0]
-            for i in range(self.window):
-                column[i] -= weight * covariance[other * self.lead + i]
-        other = place
-        for k in range(1, below + 1):
-            other = other + 1 if other + 1 < self.window else 0
-            total -= factor[k] * column[other]
-        column[place] = total / factor[0]
+        cdef double total = 1, inverse = 1 / factor[0]
+        simd_combine_columns(covariance, lead, below, later, factor + 1, column)
+        for k in range(below):
+            total += factor[k + 1] * column[later[k]]
         for i in range(self.window):
-            covariance[place * self.lead + i] = column[i]
-            covariance[i * self.lead + place] = column[i]
+            covariance[place * lead + i] = -inverse * column[i]
+        for i in range(self.window):
+            covariance[i * lead + place] = -inverse * column[i]
+        covariance[place * (lead + 1)] = total * inverse * inverse
 
     cdef void _update(self, int node, double df, bitgen_t* bits) noexcept nogil:
-        cdef int a, b, i, entry, degree = 0, two = 2, place = node % self.window
+        cdef int a, b, entry, degree = 0, place = self.cycle[node]
+        cdef Py_ssize_t lead = self.lead
         cdef int* entries = &self.entries[0]
-        cdef int* places = entries + self.entries.shape[0] // 2
+        cdef int* places = &self.places[0]
         cdef double* covariance = &self.covariance[0]
+        cdef double* values = &self.values[0]
         cdef double* old = &self.columns[0]
-        cdef double* new = old + self.lead
-        cdef double* scaled = new + self.lead
+        cdef double* new = old + lead
         cdef double* k = &self.row[0]
-        cdef double gap, one = 1, overlap = 0, inverse = 1 / covariance[place * (self.lead + 1)]
+        cdef double* S = &self.local[0]
+        cdef double gap, share, overlap = 0, inverse = 1 / covariance[place * (lead + 1)]
         for entry in range(self.indptr[node], self.indptr[node + 1]):
-            if self.present[entry] and self.indices[entry] != node:
-                entries[degree], places[degree] = entry, self.indices[entry] % self.window
-                k[degree] = self.values[entry]
-                degree += 1
-        for i in range(self.window):
-            old[i] = covariance[place * self.lead + i]
+            entries[degree], places[degree] = entry, self.cycle[self.indices[entry]]
+            k[degree] = values[entry]
+            degree += self.present[entry] & (self.indices[entry] != node)
+        memcpy(old, covariance + place * lead, lead * sizeof(double))
         for a in range(degree):
+            share = old[places[a]] * inverse
             for b in range(degree):
-                self.local[a * degree + b] = (
-                    covariance[places[a] * self.lead + places[b]]
-                    - old[places[a]] * old[places[b]] * inverse
-                )
+                S[a * degree + b] = covariance[places[a] * lead + places[b]]
+                S[a * degree + b] -= share * old[places[b]]
         gap = self._draw_row(node, degree, df, bits)
         if not gap > 0:
             return
 
         # K^-1 loses old old^T / old_i, and gains new new^T / gap with new = (S k, -1).
         for a in range(degree):
-            self.values[entries[a]] = k[a]
-            self.values[self.mirror[entries[a]]] = k[a]
-            overlap += old[places[a]] * k[a] * inverse
-        for i in range(self.window):
-            new[i] = -overlap * old[i]
-        for a in range(degree):
-            for i in range(self.window):
-                new[i] += k[a] * covariance[places[a] * self.lead + i]
+            values[entries[a]] = k[a]
+            values[self.mirror[entries[a]]] = k[a]
+            overlap += old[places[a]] * k[a]
+        places[degree], k[degree] = place, -overlap * inverse
+        simd_combine_columns(covariance, lead, degree + 1, places, k, new)
         if node != self.pinned:
-            self.values[self.diagonal[node]] = gap
+            share = 0
             for a in range(degree):
-                self.values[self.diagonal[node]] += k[a] * new[places[a]]
-        new[place], gap = -1, 1 / gap
-        for i in range(self.window):
-            scaled[i], scaled[self.lead + i] = -inverse * old[i], gap * new[i]
-        dgemm(
-            "N", "T", &self.lead, &self.window, &two, &one, old, &self.lead, scaled, &self.lead,
-            &one, covariance, &self.lead,
-        )
+                share += k[a] * new[places[a]]
+            values[self.diagonal[node]] = gap + share
+        new[place] = -1
+        simd_add_rank_two(covariance, lead, self.window, -inverse, old, 1 / gap, new)
 
     cdef double _draw_row(self, int node, int degree, double df, bitgen_t* bits) noexcept nogil:
         """Draw k into `row`, given S in `local`. Returns K_ii - k^T S k."""
-        cdef int a, b, info, _pass
+        cdef int a, b, info
         cdef double* S = &self.local[0]
         cdef double* k = &self.row[0]
-        cdef double weight = self.scale[self.diagonal[node]], gap = self.values[self.diagonal[node]]
-        cdef double linear, rest, sd
+        cdef double weight = self.scale[self.diagonal[node]], sd
         if node == self.pinned:
-            for a in range(degree):
-                for b in range(degree):
-                    gap -= k[a] * S[a * degree + b] * k[b]
-        elif degree and not self.truncated:
+            return self._draw_pinned(degree, df, bits)
+        if self.truncated:
+            self._draw_negative(degree, weight, bits)
+        elif degree:
             dpotrf("L", &degree, S, &degree, &info)
             if info:
                 return 0
+            sd = 1 / sqrt(weight)
             for a in range(degree):
-                k[a] = -self.scale[self.entries[a]] / weight
+                k[a] = -self.scale[self.entries[a]] * sd * sd
                 for b in range(a):
                     k[a] -= S[b * degree + a] * k[b]
                 k[a] /= S[a * degree + a]
             for a in range(degree - 1, -1, -1):
-                k[a] += random_standard_normal(bits) / sqrt(weight)
+                k[a] += random_standard_normal(bits) * sd
                 for b in range(a + 1, degree):
                     k[a] -= S[a * degree + b] * k[b]
                 k[a] /= S[a * degree + a]
-        for _pass in range(2 if self.truncated or node == self.pinned else 0):
+        return 2 * random_standard_gamma(bits, df / 2) / weight
+
+    cdef void _draw_negative(self, int degree, double weight, bitgen_t* bits) noexcept nogil:
+        """A Gibbs step for each entry of k, which is normal and truncated at zero."""
+        cdef int a, b
+        cdef const double* S = &self.local[0]
+        cdef double* k = &self.row[0]
+        cdef double rest, sd
+        for a in range(degree):
+            k[a], rest, sd = 0, 0, 1 / sqrt(weight * S[a * degree + a])
+            for b in range(degree):
+                rest += S[a * degree + b] * k[b]
+            k[a] = -sd * _excess(-(weight * rest + self.scale[self.entries[a]]) * sd, bits)
+
+    cdef double _draw_pinned(self, int degree, double df, bitgen_t* bits) noexcept nogil:
+        """Slice steps for each entry of k, with K_ii held. Returns K_ii - k^T S k."""
+        cdef int a, b, _pass
+        cdef const double* S = &self.local[0]
+        cdef double* k = &self.row[0]
+        cdef double rest, linear, gap = self.values[self.diagonal[self.pinned]]
+        for a in range(degree):
+            for b in range(degree):
+                gap -= k[a] * S[a * degree + b] * k[b]
+        for _pass in range(2):
             for a in range(degree):
                 rest, linear = -S[a * degree + a] * k[a], self.scale[self.entries[a]]
                 for b in range(degree):
                     rest += S[a * degree + b] * k[b]
-                if node == self.pinned:
-                    gap = _slice(
-                        k + a, gap, S[a * degree + a], rest, linear, df, self.truncated, bits
-                    )
-                else:
-                    sd = 1 / sqrt(weight * S[a * degree + a])
-                    k[a] = -sd * _excess(-(weight * rest + linear) * sd, bits)
-        return gap if node == self.pinned else 2 * random_standard_gamma(bits, df / 2) / weight
+                gap = _slice(k + a, gap, S[a * degree + a], rest, linear, df, self.truncated, bits)
+        return gap
 
     cdef bint move_edge(
         self, double prior_df, double prior_scale, double df, bitgen_t* bits
@@ -250,7 +265,7 @@ cdef class Precision:
         cdef int n = self.n, i, j, k, later
         cdef double budget = -1, total
         while budget < 0:
-            budget = -2 * log(1 - random_standard_uniform(bits))
+            budget = 2 * random_standard_exponential(bits)
             for i in range(n):
                 later = 0
                 for j in range(i + 1, n):
@@ -308,15 +323,15 @@ cdef double _log_edge_factor(const double* parts, double cross, double weight) n
 cdef double _excess(double bound, bitgen_t* bits) noexcept nogil:
     """By how much a standard normal exceeds a bound, given that it does (Robert 1995)."""
     cdef double z, rate
-    if not bound > 0.2:
-        while True:
-            z = random_standard_normal(bits)
-            if not z <= bound:
-                return z - bound
+    while not bound > 0.6:
+        z = random_standard_normal(bits)
+        z = fabs(z) if bound > 0 else z
+        if not z <= bound:
+            return z - bound
     rate = (bound + sqrt(bound * bound + 4)) / 2
     while True:
-        z = -log(1 - random_standard_uniform(bits)) / rate
-        if not random_standard_uniform(bits) > exp(-(z + bound - rate) ** 2 / 2):
+        z = random_standard_exponential(bits) / rate
+        if not 2 * random_standard_exponential(bits) < (z + bound - rate) ** 2:
             return z
 
 

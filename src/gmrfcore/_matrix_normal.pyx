@@ -11,7 +11,7 @@ import numpy as np
 
 from cpython.ref cimport PyObject
 from libc.math cimport INFINITY, M_PI, cos, exp, log, sin, sqrt
-from libc.string cimport memcpy
+from libc.string cimport memcpy, memset
 from numpy.random cimport bitgen_t
 from scipy.linalg.cython_blas cimport ddot
 
@@ -19,7 +19,9 @@ from gmrfcore._band cimport Band, band_at, band_factor, band_size, band_solve, p
 from gmrfcore._gwishart cimport Precision
 from gmrfcore._hyper cimport acceptance, tuned
 from gmrfcore._likelihood cimport Likelihood
-from gmrfcore._random cimport bits_of, random_standard_normal, random_standard_uniform
+from gmrfcore._random cimport (
+    bits_of, random_standard_exponential, random_standard_normal, random_standard_uniform,
+)
 
 from gmrfcore._memory import aligned_zeros
 
@@ -33,7 +35,9 @@ cdef class MatrixNormal:
         const Py_ssize_t[::1] likelihood_pointers
         const double[:, ::1] design, by_rho
         const double[::1] beta_mean, beta_precision, rho_weights
-        double[:, ::1] predictor, betas, steps, mean, sd, pseudo, curvature, residual, product
+        double[:, ::1] predictor, betas, steps, mean, sd, pseudo, curvature
+        # The residuals and the design, and each times the spatial precision.
+        double[:, ::1] residual, product, design_product
         double[:, :, ::1] sums
         double[::1] storage, centre, gap, velocity, force, solved, trial, scatter
         int[::1] rho
@@ -65,6 +69,7 @@ cdef class MatrixNormal:
         self.mean, self.sd = reference.mean.reshape(shape), reference.sd.reshape(shape)
         self.sums = reference.sums.reshape(2, *shape)
         self.pseudo, self.curvature, self.residual, self.product = np.zeros((4, *shape))
+        self.design_product = np.zeros_like(self.design)
         self.band = band_at(NULL, self.n, self.spatial.band.bandwidth)
         self.storage = aligned_zeros(band_size(self.band))
         self.band.values = &self.storage[0]
@@ -110,6 +115,8 @@ cdef class MatrixNormal:
         rate[0] = 0
         for c in range(self.n_outcomes):
             self._set_residual(c)
+        for c in range(self.design.shape[0]):
+            self._multiply(&self.design[c, 0], &self.design_product[c, 0])
         for c in range(self.n_outcomes):
             rate[0] += self._move_field(c, bits) / self.n_outcomes
             self._move_betas(c, bits)
@@ -122,33 +129,33 @@ cdef class MatrixNormal:
         )
 
     cdef void _set_residual(self, int c) noexcept nogil:
-        cdef int i, k
-        for i in range(self.n):
-            self.residual[c, i] = self.predictor[c, i]
+        cdef int k
+        memcpy(&self.residual[c, 0], &self.predictor[c, 0], self.n * sizeof(double))
         for k in range(self.design.shape[0]):
-            for i in range(self.n):
-                self.residual[c, i] -= self.betas[c, k] * self.design[k, i]
+            _add(self.n, -self.betas[c, k], &self.design[k, 0], &self.residual[c, 0])
+        self._multiply(&self.residual[c, 0], &self.product[c, 0])
 
     cdef void _multiply(self, const double* x, double* result) noexcept nogil:
         """By the spatial precision."""
         cdef int i, entry
+        cdef const int* starts = &self.spatial.indptr[0]
+        cdef const int* columns = &self.spatial.indices[0]
+        cdef const double* values = &self.spatial.values[0]
         cdef double total
         for i in range(self.n):
             total = 0
-            for entry in range(self.spatial.indptr[i], self.spatial.indptr[i + 1]):
-                total += self.spatial.values[entry] * x[self.spatial.indices[entry]]
+            for entry in range(starts[i], starts[i + 1]):
+                total += values[entry] * x[columns[entry]]
             result[i] = total
 
-    cdef void _prior_gradient(self, int c, double* result) noexcept nogil:
-        """Of the log prior, with respect to one disease's log risks."""
-        cdef int i, other
-        cdef double weight
-        self.trial[:] = 0
+    cdef void _mix(self, int c, const double* by_disease, double* result) noexcept nogil:
+        """Row c of the outcome precision, times an array of diseases by areas."""
+        cdef int other
+        cdef const double* weights = &self.outcomes.values[c * self.n_outcomes]
+        memset(result, 0, self.n * sizeof(double))
         for other in range(self.n_outcomes):
-            weight = self.outcomes.values[c * self.n_outcomes + other]
-            for i in range(self.n if weight else 0):
-                self.trial[i] -= weight * self.residual[other, i]
-        self._multiply(&self.trial[0], result)
+            if weights[other]:
+                _add(self.n, weights[other], by_disease + other * self.n, result)
 
     cdef double _remainder(self, int c) noexcept nogil:
         """The log likelihood less its Gaussian stand-in, at centre + gap; its gradient in force."""
@@ -168,11 +175,11 @@ cdef class MatrixNormal:
         cdef int i, k, n_steps = <int>(M_PI / 2 / self.steps[c, 0] + random_standard_uniform(bits))
         cdef double angle = M_PI / 2 / n_steps, log_ratio, turn, cosine, sine, old
         self.spatial.to_band(self.band, self.outcomes.values[c * (self.n_outcomes + 1)])
-        self._prior_gradient(c, &self.gap[0])
+        self._mix(c, &self.product[0, 0], &self.gap[0])  # minus the gradient of the log prior
         for i in range(self.n):
             self.band.values[i * (self.band.stride + 1)] += self.curvature[c, i]
             old = self.predictor[c, i] - self.pseudo[c, i]
-            self.gap[i] = self.curvature[c, i] * old - self.gap[i]
+            self.gap[i] = self.curvature[c, i] * old + self.gap[i]
             self.velocity[i] = random_standard_normal(bits)
         if band_factor(self.band):
             return 0
@@ -209,23 +216,23 @@ cdef class MatrixNormal:
 
     cdef void _move_betas(self, int c, bitgen_t* bits) noexcept nogil:
         """Gibbs steps, with the log risks held."""
-        cdef int i, k
-        cdef double precision, pull, own = self.outcomes.values[c * (self.n_outcomes + 1)]
+        cdef int k, n = self.n
+        cdef double precision, step, own = self.outcomes.values[c * (self.n_outcomes + 1)]
         for k in range(self.design.shape[0]):
-            self._prior_gradient(c, &self.centre[0])
-            self._multiply(&self.design[k, 0], &self.trial[0])
-            precision = self.beta_precision[k]
-            pull = precision * (self.beta_mean[k] - self.betas[c, k])
-            for i in range(self.n):
-                precision += own * self.design[k, i] * self.trial[i]
-                pull -= self.design[k, i] * self.centre[i]
-            self.betas[c, k] += (pull + sqrt(precision) * random_standard_normal(bits)) / precision
-            self._set_residual(c)
+            self._mix(c, &self.product[0, 0], &self.trial[0])
+            precision = own * _dot(n, &self.design[k, 0], &self.design_product[k, 0])
+            precision += self.beta_precision[k]
+            step = self.beta_precision[k] * (self.beta_mean[k] - self.betas[c, k])
+            step += _dot(n, &self.design[k, 0], &self.trial[0])
+            step = (step + sqrt(precision) * random_standard_normal(bits)) / precision
+            self.betas[c, k] += step
+            _add(n, -step, &self.design[k, 0], &self.residual[c, 0])
+            _add(n, -step, &self.design_product[k, 0], &self.product[c, 0])
 
     cdef void _move_standardized(self, int c, bitgen_t* bits) noexcept nogil:
         """Random walks of the coefficients and of the scale, which carry the log risks."""
         cdef int i, k, m = self.n_outcomes, n_betas = <int>self.design.shape[0]
-        cdef double step, log_ratio, likelihood, stretch, df
+        cdef double step, log_ratio, likelihood, df, stretch = 1
         cdef double current = self._log_likelihood(c, &self.predictor[c, 0])
         cdef double* K = &self.outcomes.values[0]
         for k in range(n_betas + (c != self.outcomes.pinned)):
@@ -252,19 +259,19 @@ cdef class MatrixNormal:
                 for i in range(m if k == n_betas else 0):
                     K[c * m + i] *= stretch
                     K[i * m + c] *= stretch
-                self._set_residual(c)
+                for i in range(self.n if k == n_betas else 0):
+                    self.residual[c, i] /= stretch
+                    self.product[c, i] /= stretch
             if self.tuning:
                 self.steps[c, 1 + k] = tuned(self.steps[c, 1 + k], log_ratio - 0.4, self.count)
 
     cdef bint _move_outcomes(self, bitgen_t* bits) noexcept nogil:
-        cdef int c, other, i, _move, m = self.n_outcomes
+        cdef int c, other, _move, m = self.n_outcomes
         cdef double total, df = self.outcome_df + self.n
         for c in range(m):
-            self._multiply(&self.residual[c, 0], &self.trial[0])
             for other in range(c + 1):
-                total = self.outcome_scale * (other == c)
-                for i in range(self.n):
-                    total += self.trial[i] * self.residual[other, i]
+                total = _dot(self.n, &self.product[c, 0], &self.residual[other, 0])
+                total += self.outcome_scale * (other == c)
                 self.outcomes.scale[c * m + other] = total
                 self.outcomes.scale[other * m + c] = total
         for _move in range(self.n_edge_moves):
@@ -273,27 +280,27 @@ cdef class MatrixNormal:
 
     cdef bint _move_spatial(self, bitgen_t* bits) noexcept nogil:
         """rho from its full conditional, and then the spatial precision."""
-        cdef int c, other, i, entry, m = self.n_outcomes
+        cdef int c, i, entry, m = self.n_outcomes
         cdef Py_ssize_t k, n_entries = self.scatter.shape[0]
         cdef double weight, largest = -INFINITY
-        self.product[:, :] = 0
-        self.scatter[:] = 0
+        cdef double* mixed = &self.product[0, 0]
+        cdef const double* residual = &self.residual[0, 0]
         for c in range(m):
-            for other in range(m):
-                weight = self.outcomes.values[c * m + other]
-                for i in range(self.n if weight else 0):
-                    self.product[c, i] += weight * self.residual[other, i]
-            for i in range(self.n):
-                for entry in range(self.spatial.indptr[i], self.spatial.indptr[i + 1]):
-                    other = self.spatial.indices[entry]
-                    self.scatter[entry] += self.product[c, i] * self.residual[c, other]
+            self._mix(c, residual, mixed + c * self.n)
+        for i in range(self.n):
+            for entry in range(self.spatial.diagonal[i], self.spatial.indptr[i + 1]):
+                k, weight = self.spatial.indices[entry], 0
+                for c in range(m):
+                    weight += mixed[c * self.n + i] * residual[c * self.n + k]
+                self.scatter[entry] = weight
+                self.scatter[self.spatial.mirror[entry]] = weight
 
         # by_rho holds the CAR's precision matrices, or else the prior's scale matrices.
         cdef const double* partner = &self.scatter[0] if self.is_car else &self.spatial.values[0]
         for k in range(self.by_rho.shape[0]):
             weight = self.rho_weights[k] - _dot(n_entries, partner, &self.by_rho[k, 0]) / 2
             # The largest of the log weights plus Gumbel noise is a draw.
-            weight -= log(-log(random_standard_uniform(bits)))
+            weight -= log(random_standard_exponential(bits))
             if weight > largest:
                 largest, self.rho[0] = weight, <int>k
         if self.is_car:
@@ -307,6 +314,12 @@ cdef class MatrixNormal:
 cdef inline double _dot(Py_ssize_t n, const double* x, const double* y) noexcept nogil:
     cdef int size = <int>n, step = 1
     return ddot(&size, <double*>x, &step, <double*>y, &step)
+
+
+cdef inline void _add(Py_ssize_t n, double weight, const double* x, double* result) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(n):
+        result[i] += weight * x[i]
 
 
 cdef inline double* _append(double* target, const double* source, Py_ssize_t n) noexcept nogil:

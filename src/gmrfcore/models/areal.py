@@ -4,7 +4,7 @@ import functools
 import os
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -57,6 +57,8 @@ class ArealModel(base.Model):
     >>> list(model.sample(rng=1))
     ['u_precision', 'u_rho', 'intercept', 'u', 'risk']
     """
+
+    _STORED_AS: ClassVar[dict[str, str]] = {}  # draws that the sampler knows by another name
 
     def __init__(
         self,
@@ -137,6 +139,9 @@ class ArealModel(base.Model):
             raise ValueError('oversample, block_size and pilot do not apply to method="joint".')
         else:
             sampler = LatentSampler(self._problem)
+        if keep is not None:
+            names = [keep] if isinstance(keep, str) else keep
+            arguments["keep"] = [self._STORED_AS.get(name, name) for name in names]
         info = {"model": type(self).__name__, "method": method}
         return base.sample(sampler, self._context, info, arguments)
 

@@ -14,17 +14,10 @@ from ..results.posterior import Context, Posterior
 from ..samplers import runner
 from ..samplers.chain import Sampler
 
-RUN_OPTIONS: tuple[str, ...] = (
-    "draws",
-    "warmup",
-    "chains",
-    "rng",
-    "n_jobs",
-    "progress",
-    "executor",
-    "checkpoint",
+RUN_OPTIONS = (
+    *("draws", "warmup", "chains", "thin", "keep", "rng"),
+    *("n_jobs", "progress", "executor", "checkpoint"),
 )
-RUN_OPTIONS += ("thin", "keep")
 
 
 class Model:

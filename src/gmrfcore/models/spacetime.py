@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -54,6 +54,8 @@ class SpaceTimeModel(ArealModel):
     >>> model.rates(model.sample(rng=1)).index[0]
     (0, 'all', 2000)
     """
+
+    _STORED_AS: ClassVar = {"level": "coef", "trend": "coef"}
 
     def __init__(
         self,

@@ -363,10 +363,11 @@ class Posterior(Mapping[str, Array]):
     def _warn_unless_converged(self, advice: str = "") -> None:
         n_chains, n_draws = self._size
         if faults := self._faults():
+            thin = self.info.get("thin", 1)
+            longer = f"draws={4 * max(n_draws, 250)}" + f" with thin={thin}," * (thin > 1)
             warnings.warn(
                 f"The run has not converged: {'; '.join(faults)}. R-hat should be at most 1.01 "
-                f"and ESS at least {100 * n_chains}. Try draws={4 * max(n_draws, 250)} and a "
-                f"longer warmup{advice}.",
+                f"and ESS at least {100 * n_chains}. Try {longer} and a longer warmup{advice}.",
                 ConvergenceWarning,
                 stacklevel=4,
             )

@@ -2,7 +2,7 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -10,6 +10,7 @@ import numpy as np
 
 from .._hyper import acceptance
 from .._typing import Array
+from .adaptation import window_ends
 
 
 @dataclass
@@ -40,6 +41,8 @@ class Chain(ABC):
     def __init__(self, sampler: Any, rng: np.random.Generator, warmup: int) -> None:
         self.sampler, self.rng, self.warmup = sampler, rng, warmup
         self.iteration = 0
+        # A slow `begin` calls this often. It raises if the run is no longer wanted.
+        self.poll: Callable[[], None] = lambda: None
 
     @property
     def tuning(self) -> bool:
@@ -94,6 +97,33 @@ class SteppingChain(Chain):
         return self.rng.random() < probability, probability
 
 
+class CompiledChain(Chain):
+    """A chain whose kernel makes many iterations a call, and which learns between windows."""
+
+    WINDOWS: ClassVar[tuple[float, ...]] = ()  # where they end, as shares of warm-up
+
+    @abstractmethod
+    def tune(self, n: int) -> None:
+        """Make from 1 to n iterations of warm-up, and count them."""
+
+    @abstractmethod
+    def draw(self, n: int, trace: Trace) -> None:
+        """Make from 1 to n iterations after warm-up, and count and store them."""
+
+    def learn(self, start: int, end: int) -> None:
+        """Adapt to the window of iterations that has just ended."""
+
+    def advance(self, n: int, trace: Trace) -> None:
+        stop, ends = self.iteration + n, window_ends(self.warmup, self.WINDOWS)
+        while self.iteration < min(stop, self.warmup):
+            later = (end for end in ends if end > self.iteration)
+            self.tune(min(stop, self.warmup, *later) - self.iteration)
+            if self.iteration in ends:
+                self.learn([0, *ends][ends.index(self.iteration)], self.iteration)
+        while self.iteration < stop:
+            self.draw(stop - self.iteration, trace)
+
+
 class Sampler(ABC):
     """A posterior and an algorithm. The chains share it and do not change it. It pickles."""
 
@@ -102,6 +132,7 @@ class Sampler(ABC):
     stats: dict[str, tuple[int, ...]]
     default_warmup: int
     # Unless told how many draws to make, a run stops at the first of these that has converged.
+    # Each is twice the one before.
     default_draws: tuple[int, ...]
     default_thin = 1
 
@@ -113,9 +144,12 @@ class Sampler(ABC):
     def identity(self) -> Any:
         """Arrays and plain values that differ whenever the data, the model or the method does."""
 
-    def start(self, rng: np.random.Generator, warmup: int) -> Chain:
+    def start(
+        self, rng: np.random.Generator, warmup: int, poll: Callable[[], None] = lambda: None
+    ) -> Any:
         """A new chain."""
         chain = self.new_chain(rng, warmup)
+        chain.poll = poll
         chain.begin()
         return chain
 

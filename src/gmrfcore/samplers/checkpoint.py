@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from .. import _archive
+from .chain import Trace
 from .jobs import Job
 
 INTERVAL_SECONDS = 2.0
@@ -32,6 +33,7 @@ class Checkpoint:
             {
                 "seed": [*job.seed.entropy, *job.seed.spawn_key],  # type: ignore[misc]
                 "state": job.snapshot(),
+                "thin": job.trace.thin,
                 "draws": {name: rows[: job.n_draws] for name, rows in job.trace.arrays.items()},
             }
             for job in jobs
@@ -54,7 +56,8 @@ class Checkpoint:
                 )
         for job, chain in zip(jobs, tree["chains"], strict=True):
             job.seed = np.random.SeedSequence(chain["seed"][:-1], spawn_key=chain["seed"][-1:])
-            job.stored, job.trace.arrays = chain["state"], chain["draws"]
+            thin = chain.get("thin", self.identity["thin"])
+            job.stored, job.trace = chain["state"], Trace(chain["draws"], thin)
 
 
 def digest(value: Any) -> str:

@@ -17,7 +17,7 @@ from ..linalg.pattern import Pattern, kernel_matrix
 from ..linalg.supernodal import SparseAnalysis
 from ..priors import Gamma, InverseGamma
 from .areal_problem import ArealProblem, Latent, row_pairs
-from .chain import Chain, Sampler, Trace
+from .chain import Chain, CompiledChain, Sampler, Trace
 
 METHODS = ("single-site", "single-site-centred", "structured", "structured-centred", "taylor")
 
@@ -153,7 +153,7 @@ class ClassicState:
     pilot_sums: Floats  # of the terms' coefficients in warm-up, and then their count
 
 
-class ClassicChain(Chain):
+class ClassicChain(CompiledChain):
     STATE = ("state",)
     sampler: ClassicSampler
 
@@ -184,16 +184,17 @@ class ClassicChain(Chain):
     def restore(self) -> None:
         self.kernel = Classic(self.sampler, self.state)
 
-    def advance(self, n: int, trace: Trace) -> None:
-        state, stop = self.state, self.iteration + n
+    def tune(self, n: int) -> None:
+        self.iteration += len(self._run(n)[0])
+
+    def draw(self, n: int, trace: Trace) -> None:
+        rate, thetas, x, predictors = self._run(n)
+        draws = self.sampler.latent.unpack(thetas, (self.sampler.change @ x.T).T, x, predictors)
+        self.store(trace, len(rate), draws | {"acceptance": rate[:, 0]})
+
+    def _run(self, n: int) -> list[Floats]:
+        state = self.state
         edges = np.cumsum([1, len(state.theta) - 1, len(state.x), len(state.predictor)])
-        while self.iteration < stop:
-            end = min(stop, self.warmup) if self.tuning else stop
-            outputs = np.empty((min(end - self.iteration, max(1, 50_000 // edges[-1])), edges[-1]))
-            self.kernel.run(self.iteration, self.warmup, self.rng, outputs)
-            if self.tuning:
-                self.iteration += len(outputs)
-                continue
-            rate, thetas, x, predictors = np.split(outputs, edges[:-1], axis=1)
-            draws = self.sampler.latent.unpack(thetas, (self.sampler.change @ x.T).T, x, predictors)
-            self.store(trace, len(outputs), draws | {"acceptance": rate[:, 0]})
+        outputs = np.empty((min(n, max(1, 50_000 // edges[-1])), edges[-1]))
+        self.kernel.run(self.iteration, self.warmup, self.rng, outputs)
+        return np.split(outputs, edges[:-1], axis=1)

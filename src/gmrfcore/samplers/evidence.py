@@ -1,12 +1,13 @@
 """The marginal likelihood of an area-level model, by bridge sampling in (theta, z)."""
 
 import math
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 
 import numpy as np
 from scipy import integrate, stats
 from threadpoolctl import threadpool_limits
 
+from .._hyper import STUDENT_DEGREES_OF_FREEDOM
 from .._typing import Floats
 from . import runner
 from .areal_problem import ArealProblem
@@ -28,30 +29,37 @@ def log_evidence(
     sampler, hyper = LatentSampler(problem), problem.hyper
     stopped = False
 
+    def poll() -> None:
+        if stopped:
+            raise CancelledError
+
     def estimate(seed: np.random.SeedSequence) -> tuple[float, float]:
-        chain = LatentChain(
-            sampler, np.random.Generator(np.random.SFC64(seed)), 2 * sampler.default_warmup
+        bits = np.random.SFC64(seed)
+        chain: LatentChain = sampler.start(
+            np.random.Generator(bits), 2 * sampler.default_warmup, poll
         )
-        chain.begin()
         trace = Trace(
             {name: np.empty(draws) for name in ["log_weight", *(m.name for m in hyper.free)]}
         )
-        while not stopped and (left := chain.warmup + draws - chain.iteration):
+        while left := chain.warmup + draws - chain.iteration:
+            poll()
             chain.advance(min(left, 50), trace)
-        if stopped:
-            return 0, 0
         ours = (
             np.array([m.coordinate(trace.arrays[m.name]) for m in hyper.free]).reshape(-1, draws).T
         )
         theirs, densities = np.empty(ours.shape), np.zeros((2, draws))
         if hyper.free:
             fit = stats.multivariate_t(
-                chain.state.centre, chain.state.root @ chain.state.root.T, df=6
+                chain.state.centre,
+                chain.state.root @ chain.state.root.T,
+                df=STUDENT_DEGREES_OF_FREEDOM,
             )
             theirs[:] = fit.rvs(draws, chain.rng).reshape(draws, -1)
             densities[:] = fit.logpdf(theirs), fit.logpdf(ours)
         weights: Floats = np.empty(draws)
-        chain.engine.weigh(theirs, chain.rng, weights)
+        for first in range(0, draws, 100):
+            poll()
+            chain.engine.weigh(theirs[first : first + 100], chain.rng, weights[first:])
         weights = np.nan_to_num(weights, nan=-np.inf, neginf=-np.inf)
         return bridge(weights - densities[0], trace.arrays["log_weight"] - densities[1])
 

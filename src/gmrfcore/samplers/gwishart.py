@@ -96,17 +96,21 @@ def log_constant_steps(
     draws depend on its own seed alone.
     """
 
+    wanted = True
+
     def log_ratios(k: int) -> Floats:
         rng = np.random.Generator(np.random.SFC64([2015, k]))
         chain = PriorChain(graph, df, scales[k], truncated, pinned, rng)
         chain.draw(300)
         steps = (scales[k] - scales[[max(k - 1, 0), min(k + 1, len(scales) - 1)]]).T / 2
-        return np.vstack([chain.draw(500) @ steps for _ in range(math.ceil(n_sweeps / 500))]).T
+        batches = range(math.ceil(n_sweeps / 250))
+        return np.vstack([chain.draw(250 * wanted) @ steps for _ in batches]).T
 
     pool = ThreadPoolExecutor(n_threads)
     try:
         ratios = list(pool.map(log_ratios, range(len(scales))))
     finally:
+        wanted = False
         pool.shutdown(cancel_futures=True)
     pairs = [bridge(low[1], -high[0]) for low, high in itertools.pairwise(ratios)]
     steps, errors = np.reshape(pairs, (-1, 2)).T

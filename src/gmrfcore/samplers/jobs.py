@@ -29,6 +29,7 @@ class Job:
         self.trace = Trace({})
         self.total = warmup
         self.batch = 1
+        self.wanted = True
 
     @property
     def done(self) -> int:
@@ -53,8 +54,12 @@ class Job:
             self.chain, self.stored = self.sampler.resume(self.stored), None
         elif self.chain is None:
             rng = np.random.Generator(np.random.SFC64(self.seed))
-            self.chain = self.sampler.start(rng, self.warmup)
+            self.chain = self.sampler.start(rng, self.warmup, self._poll)
         return self.chain
+
+    def _poll(self) -> None:
+        if not self.wanted:
+            raise futures.CancelledError
 
     def take_turn(self, seconds: float = LOCAL_TURN_SECONDS) -> None:
         chain = self.wake()
@@ -124,7 +129,12 @@ def take_turns(
                 raise
     # Leaving this block waits for the turns in hand, and no longer.
     with futures.ThreadPoolExecutor(n_threads, "gmrfcore") as pool:
-        return _schedule(jobs, n_threads, lambda job: pool.submit(job.take_turn), report, pause)
+        try:
+            return _schedule(jobs, n_threads, lambda job: pool.submit(job.take_turn), report, pause)
+        except BaseException:
+            for job in jobs:
+                job.wanted = False
+            raise
 
 
 def _schedule(

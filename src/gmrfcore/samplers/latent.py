@@ -12,11 +12,10 @@ from .._memory import require_memory
 from .._typing import Floats
 from ..linalg.pattern import Pattern, kernel_matrix
 from ..linalg.supernodal import SparseAnalysis
-from .adaptation import Reference, fit_student, window_ends
+from .adaptation import Reference, fit_student
 from .areal_problem import ArealProblem, Latent, row_pairs
-from .chain import Chain, Sampler, Trace
+from .chain import Chain, CompiledChain, Sampler, Trace
 
-_WINDOWS = (0.12, 0.35, 0.92)
 _PIN = 1e-6
 
 
@@ -99,7 +98,8 @@ class LatentSampler(Sampler):
         return self.system.n_bytes
 
 
-class LatentChain(Chain):
+class LatentChain(CompiledChain):
+    WINDOWS = (0.12, 0.35, 0.92)
     STATE = ("state", "reference", "history")
     sampler: LatentSampler
 
@@ -126,6 +126,7 @@ class LatentChain(Chain):
         """Newton's method for the predictor, at z = 0."""
         reference = self.reference
         for _ in range(30):
+            self.poll()
             step = (self._refresh() - reference.mean) / reference.scale
             reference.mean += reference.scale * step.clip(-2, 2)
             if np.abs(step).max() < 0.05:
@@ -133,6 +134,7 @@ class LatentChain(Chain):
 
     def _cost(self, theta: Floats) -> float:
         """Minus the Laplace approximation of the log posterior of theta."""
+        self.poll()
         self.state.theta[:] = theta
         return min(1e100, -self.engine.refresh()[0])
 
@@ -181,31 +183,22 @@ class LatentChain(Chain):
             )
         return predictor
 
-    def advance(self, n: int, trace: Trace) -> None:
-        stop, ends = self.iteration + n, window_ends(self.warmup, _WINDOWS)
-        while self.iteration < min(stop, self.warmup):
-            end = min(stop, self.warmup, *(end for end in ends if end > self.iteration))
-            unused = np.empty((0, 0))
-            self.engine.run(True, self.rng, self.history[self.iteration : end], *[unused] * 3)
-            self.iteration = end
-            if end in ends:
-                self._learn(([0, *ends])[ends.index(end)], end)
-        system = self.sampler.system
-        while self.iteration < stop:
-            count = min(stop - self.iteration, max(1, 30_000 // len(self.state.z)))
-            widths = (
-                len(self.state.theta),
-                len(self.state.z),
-                len(self.reference.mean),
-                len(STATS),
-            )
-            thetas, latents, predictors, stats = outputs = [np.empty((count, k)) for k in widths]
-            self.engine.run(False, self.rng, *outputs)
-            x, noise = latents.take(system.position, axis=1), latents[:, len(system.position) :]
-            draws: dict[str, Any] = self.sampler.latent.unpack(thetas, x, noise, predictors)
-            self.store(trace, count, draws | dict(zip(STATS, stats.T, strict=True)))
+    def tune(self, n: int) -> None:
+        unused = np.empty((0, 0))
+        self.engine.run(True, self.rng, self.history[self.iteration :][:n], *[unused] * 3)
+        self.iteration += n
 
-    def _learn(self, start: int, end: int) -> None:
+    def draw(self, n: int, trace: Trace) -> None:
+        state, position = self.state, self.sampler.system.position
+        count = min(n, max(1, 30_000 // len(state.z)))
+        widths = len(state.theta), len(state.z), len(self.reference.mean), len(STATS)
+        thetas, latents, predictors, stats = outputs = [np.empty((count, k)) for k in widths]
+        self.engine.run(False, self.rng, *outputs)
+        x, noise = latents.take(position, axis=1), latents[:, len(position) :]
+        draws = self.sampler.latent.unpack(thetas, x, noise, predictors)
+        self.store(trace, count, draws | dict(zip(STATS, stats.T, strict=True)))
+
+    def learn(self, start: int, end: int) -> None:
         state = self.state
         self.reference.update(end - start)
         reach = min(state.steps[0], 1) * state.root

@@ -1,6 +1,5 @@
-"""Run any sampler: settings, seeds, storage, progress, and how long to go on."""
+"""Run any sampler: settings, seeds, progress, and how long to go on."""
 
-import math
 import os
 import sys
 import time
@@ -14,17 +13,12 @@ from threadpoolctl import threadpool_limits
 from tqdm.auto import tqdm
 
 from .. import _checks
-from .._memory import memory_limit, require_memory
 from .._typing import Array, Seed
 from ..results.posterior import Posterior
 from .chain import Sampler, Trace
 from .checkpoint import Checkpoint
 from .jobs import Job, as_executor, take_turns
-
-# Past this size, arrays of draws are stored in single precision.
-_MOST_DOUBLE_BYTES = 1.5e9
-# A run is not lengthened past this size unless the user asks for the draws.
-_MOST_UNASKED_BYTES = 3.5e9
+from .storage import Storage
 
 
 @dataclass
@@ -56,42 +50,6 @@ def progress_bar(progress: bool | None, label: str) -> Any:
     return tqdm(desc=label, disable=not _checks.flag(progress, "progress"))
 
 
-class _Storage:
-    """The arrays of draws, which grow with the run."""
-
-    def __init__(self, sampler: Sampler, keep: Any, chains: int, draws: int) -> None:
-        self.sampler, self.chains = sampler, chains
-        keep = sampler.shapes if keep is None else [keep] if isinstance(keep, str) else list(keep)
-        for name in keep:
-            _checks.choice(name, "Each name in keep", list(sampler.shapes))
-        self.shapes = {k: shape for k, shape in sampler.shapes.items() if k in keep or not shape}
-        self.arrays: dict[str, Array] = {}
-        self.itemsize = 8
-        self.itemsize = 8 if self.n_bytes(draws) < _MOST_DOUBLE_BYTES else 4
-        require_memory(
-            self.n_bytes(draws),
-            f"A run of {chains} chains with {draws:,} draws each",
-            "Ask for fewer draws (thin= runs as long and stores less) or chains, or name the "
-            "arrays to store with keep=.",
-        )
-
-    def n_bytes(self, draws: int) -> float:
-        per_draw = self.itemsize * sum(float(math.prod(shape)) for shape in self.shapes.values())
-        return self.chains * (draws * per_draw + self.sampler.chain_bytes(draws))
-
-    def lengthen(self, jobs: list[Job], draws: int) -> None:
-        for name, shape in self.shapes.items():
-            self.arrays[name] = np.empty(
-                (self.chains, draws, *shape), f"f{self.itemsize if shape else 8}"
-            )
-            for job, rows in zip(jobs, self.arrays[name], strict=True):
-                if job.n_draws:
-                    rows[: job.n_draws] = job.trace.arrays[name][: job.n_draws]
-                job.trace.arrays = {**job.trace.arrays, name: rows}
-        for job in jobs:
-            job.total = job.warmup + draws * job.trace.thin
-
-
 def run(
     sampler: Sampler,
     describe: Callable[[Run], Posterior],
@@ -115,7 +73,7 @@ def run(
     warmup = sampler.default_warmup if warmup is None else _checks.integer(warmup, "warmup", 0)
     thin = sampler.default_thin if thin is None else _checks.integer(thin, "thin")
     chains, executor = _checks.integer(chains, "chains"), as_executor(executor)
-    width, storage = min(n_threads(n_jobs), chains), _Storage(sampler, keep, chains, stages[0])
+    width, storage = min(n_threads(n_jobs), chains), Storage(sampler, keep, chains, stages[0])
     jobs = [Job(sampler, seed, warmup) for seed in chain_seeds(rng, chains)]
     for job in jobs:
         job.trace = Trace({}, thin)
@@ -130,7 +88,8 @@ def run(
     started = time.perf_counter()
 
     def result(kept: int) -> Posterior:
-        info = {"warmup": warmup, "thin": thin, "seconds": time.perf_counter() - started}
+        seconds = time.perf_counter() - started
+        info = {"warmup": warmup, "thin": jobs[0].trace.thin, "seconds": seconds}
         return describe(Run({k: rows[:, :kept] for k, rows in storage.arrays.items()}, jobs, info))
 
     def report() -> bool:
@@ -142,26 +101,29 @@ def run(
         if file:
             file.save(jobs)
 
+    def reach(draws: int, thin: int) -> Posterior:
+        storage.prepare(jobs, draws, thin)
+        take_turns(jobs, width, executor, report, save)
+        save()
+        return result(draws)
+
+    # A stored run may be past the first stages, or have been thinned on a smaller machine.
+    made, least_thin = max(job.done for job in jobs) - warmup, jobs[0].trace.thin
+    plan = [(n, k) for n, k in storage.plan(stages, thin) if n * k >= made]
+    plan = [(n * k // max(k, least_thin), max(k, least_thin)) for n, k in plan]
     try:
         with threadpool_limits(1), progress_bar(progress, "Sampling") as bar:
-            for stage in stages:
-                if any(job.n_draws > stage for job in jobs):
-                    continue  # the stored run had gone past this stage
-                storage.lengthen(jobs, stage)
-                take_turns(jobs, width, executor, report, save)
-                save()
-                posterior = result(stage)
-                has_room = storage.n_bytes(3 * stage) < min(_MOST_UNASKED_BYTES, memory_limit() / 2)
-                if stage == stages[-1] or not has_room or not posterior._faults():
+            for stage in plan[:-1]:
+                if not (posterior := reach(*stage))._faults():
                     return posterior
                 del posterior  # so that its draws are freed when the arrays grow
+            return reach(*plan[-1])
     except KeyboardInterrupt:
         save()
-        kept = min(job.n_draws for job in jobs)
+        kept = min(job.n_draws for job in jobs) if storage.arrays else 0
         if not kept:
             raise
         warnings.warn(f"Interrupted: each chain has {kept} draws.", stacklevel=4)
         posterior = result(kept)
         posterior.info["interrupted"] = True
         return posterior
-    raise AssertionError("unreachable")

@@ -13,11 +13,9 @@ from ..linalg.pattern import Pattern
 from ..observations import Observations
 from ..priors import Gamma
 from ..regression import Regression
-from .adaptation import Reference, window_ends
-from .chain import Chain, Sampler, Trace
+from .adaptation import Reference
+from .chain import Chain, CompiledChain, Sampler, Trace
 from .gwishart import BandedGraph, PriorChain
-
-_WINDOWS = (0.02, 0.05, 0.15, 0.4, 0.8)
 
 
 @dataclass(frozen=True)
@@ -139,7 +137,8 @@ class WishartState:
     steps: Floats  # for each disease: of the log risks, of each coefficient and of the scale
 
 
-class WishartChain(Chain):
+class WishartChain(CompiledChain):
+    WINDOWS = (0.02, 0.05, 0.15, 0.4, 0.8)
     STATE = ("state", "reference")
     sampler: WishartSampler
 
@@ -168,24 +167,20 @@ class WishartChain(Chain):
     def restore(self) -> None:
         self.kernel = MatrixNormal(self.sampler, self.state, self.reference)
 
-    def advance(self, n: int, trace: Trace) -> None:
-        stop, ends = self.iteration + n, window_ends(self.warmup, _WINDOWS)
-        while self.iteration < min(stop, self.warmup):
-            end = min(stop, self.warmup, *(end for end in ends if end > self.iteration))
-            self._run(1, end - self.iteration)
-            if end in ends:
-                self.reference.update(end - [0, *ends][ends.index(end)])
-        while self.iteration < stop:
-            # The kernel does the thinning, so that only the draws that are kept are unpacked.
-            row, past = divmod(self.iteration - self.warmup, trace.thin)
-            length = min(trace.thin - past, stop - self.iteration)
-            whole = length == trace.thin
-            count = min((stop - self.iteration) // length, 1 + 30_000 // sum(self.sampler.widths))
-            outputs = self._run(count if whole else 1, length)
-            if past + length == trace.thin:
-                Trace(trace.arrays, 1, trace.first).put(
-                    row, len(outputs), self.sampler.unpack(outputs)
-                )
+    def tune(self, n: int) -> None:
+        self._run(1, n)
+
+    def learn(self, start: int, end: int) -> None:
+        self.reference.update(end - start)
+
+    def draw(self, n: int, trace: Trace) -> None:
+        """The kernel does the thinning, so that only the draws that are kept are unpacked."""
+        row, past = divmod(self.iteration - self.warmup, trace.thin)
+        length = min(trace.thin - past, n)
+        count = min(n // length, 1 + 30_000 // sum(self.sampler.widths))
+        outputs = self._run(count if length == trace.thin else 1, length)
+        if past + length == trace.thin:
+            Trace(trace.arrays, 1, trace.first).put(row, len(outputs), self.sampler.unpack(outputs))
 
     def _run(self, count: int, thin: int) -> Floats:
         outputs = np.empty((count, sum(self.sampler.widths)))

@@ -3,15 +3,8 @@
  * so no loop has a remainder.
  */
 #define NAME(f) PASTE(f, ISA)
-#define vec NAME(band_vec)
-#if VECTOR_BYTES
-#define LANES (VECTOR_BYTES / 8)
-typedef double vec __attribute__((vector_size(VECTOR_BYTES), aligned(8), may_alias));
-#else
-#define LANES 1
-typedef double vec;
-#endif
-#define AT(pointer) (*(vec *)(pointer))
+#define vec DOUBLES
+#define LANES N_DOUBLES
 
 /* One past the last row of the last tile that the panel at column j reaches. */
 ALWAYS_INLINE ptrdiff_t NAME(panel_end)(ptrdiff_t j, ptrdiff_t n, ptrdiff_t bandwidth) {
@@ -168,4 +161,3 @@ TARGET static void NAME(band_backward_many)(const double *a, ptrdiff_t n, ptrdif
 #undef NAME
 #undef vec
 #undef LANES
-#undef AT

@@ -23,6 +23,18 @@
 #define PASTE_(a, b) a##_##b
 #define PASTE(a, b) PASTE_(a, b)
 
+/* In a kernel file: a register of doubles, their number, and one at an address of any alignment. */
+#if defined(__GNUC__)
+typedef double doubles_baseline __attribute__((vector_size(16), aligned(8), may_alias));
+typedef double doubles_avx2 __attribute__((vector_size(32), aligned(8), may_alias));
+typedef double doubles_avx512 __attribute__((vector_size(64), aligned(8), may_alias));
+#else
+typedef double doubles_baseline;
+#endif
+#define DOUBLES PASTE(doubles, ISA)
+#define N_DOUBLES ((int)(sizeof(DOUBLES) / sizeof(double)))
+#define AT(pointer) (*(DOUBLES *)(pointer))
+
 #if defined(__GNUC__) && defined(__x86_64__)
 #define SIMD_X86 1
 

@@ -1,15 +1,8 @@
 /* Neither function has a loop for remainders. Each reads up to 16 entries past the end of a
  * column, and writes rubbish in the result's padding: up to 16 rows and 3 columns.
  */
-#define vec PASTE(panel_vec, ISA)
-#if VECTOR_BYTES
-#define LANES (VECTOR_BYTES / 8)
-typedef double vec __attribute__((vector_size(VECTOR_BYTES), aligned(8), may_alias));
-#else
-#define LANES 1
-typedef double vec;
-#endif
-#define AT(pointer) (*(vec *)(pointer))
+#define vec DOUBLES
+#define LANES N_DOUBLES
 
 /* The lower trapezoid of c = a a[:n]^T, for a of m rows and k columns. */
 TARGET static void PASTE(panel_product, ISA)(const double *a, ptrdiff_t lead, int m, int n, int k,
@@ -45,4 +38,3 @@ TARGET static void PASTE(panel_times, ISA)(const double *a, ptrdiff_t lead, int 
 
 #undef vec
 #undef LANES
-#undef AT

@@ -1,0 +1,71 @@
+"""The arrays of a run's draws, which grow with it and are thinned when memory is short."""
+
+import math
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+
+from .. import _checks
+from .._memory import memory_limit, require_memory
+from .._typing import Array
+from .chain import Sampler, Trace
+from .jobs import Job
+
+# Past this size, arrays of draws are stored in single precision.
+MOST_DOUBLE_BYTES = 1.5e9
+# The arrays do not grow past this size unless the user asks for the draws.
+MOST_UNASKED_BYTES = 3.5e9
+
+
+class Storage:
+    """Arrays (chain, draw, ...) by name, for a run that starts with this many draws."""
+
+    def __init__(self, sampler: Sampler, keep: Any, chains: int, draws: int) -> None:
+        self.sampler, self.chains = sampler, chains
+        keep = sampler.shapes if keep is None else [keep] if isinstance(keep, str) else list(keep)
+        for name in keep:
+            _checks.choice(name, "Each name in keep", list(sampler.shapes))
+        self.shapes = {k: shape for k, shape in sampler.shapes.items() if k in keep or not shape}
+        self.arrays: dict[str, Array] = {}
+        self.itemsize = 8 if self._n_bytes(draws, 8) < MOST_DOUBLE_BYTES else 4
+        require_memory(
+            self._n_bytes(draws, self.itemsize),
+            f"A run of {chains} chains with {draws:,} draws each",
+            "Ask for fewer draws (thin= runs as long and stores less) or chains, or name the "
+            "arrays to store with keep=.",
+        )
+
+    def _n_bytes(self, draws: int, itemsize: int) -> float:
+        per_draw = itemsize * sum(float(math.prod(shape)) for shape in self.shapes.values())
+        return self.chains * (draws * per_draw + self.sampler.chain_bytes(draws))
+
+    def plan(self, stages: tuple[int, ...], thin: int) -> list[tuple[int, int]]:
+        """The draws stored and the thinning at each stage. Each stage doubles the one before."""
+        plan = [(stages[0], thin)]
+        for stage in stages[1:]:
+            draws, spacing = plan[-1]
+            # The old arrays and the new exist side by side.
+            size = self._n_bytes(draws + stage, self.itemsize)
+            has_room = size < min(MOST_UNASKED_BYTES, memory_limit() / 2)
+            plan.append((stage, thin) if has_room else (draws, 2 * spacing))
+        return plan
+
+    def prepare(self, jobs: list[Job], draws: int, thin: int) -> None:
+        """Make room for this stage. On a thread of its own, Ctrl-C cannot leave it half done."""
+        with ThreadPoolExecutor(1, "gmrfcore") as pool:
+            pool.submit(self._prepare, jobs, draws, thin).result()
+
+    def _prepare(self, jobs: list[Job], draws: int, thin: int) -> None:
+        for name, shape in self.shapes.items():
+            if name not in self.arrays or self.arrays[name].shape[1] != draws:
+                dtype = f"f{self.itemsize if shape else 8}"
+                self.arrays[name] = np.empty((self.chains, draws, *shape), dtype)
+            for job, rows in zip(jobs, self.arrays[name], strict=True):
+                if job.n_draws:
+                    step = thin // job.trace.thin
+                    kept = job.trace.arrays[name][step - 1 : job.n_draws : step]
+                    rows[: len(kept)] = kept
+                job.trace.arrays = {**job.trace.arrays, name: rows}
+        for job in jobs:
+            job.trace, job.total = Trace(job.trace.arrays, thin), job.warmup + draws * thin
