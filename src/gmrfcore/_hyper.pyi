@@ -2,7 +2,6 @@ import numpy as np
 
 from ._typing import Floats, Ints
 
-STUDENT_DEGREES_OF_FREEDOM: int
 
 class Terms:
     n_free: int

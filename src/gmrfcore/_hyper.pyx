@@ -10,8 +10,6 @@ from gmrfcore._random cimport bits_of, random_standard_gamma, random_standard_no
 cdef enum:
     DEGREES_OF_FREEDOM = 6
 
-STUDENT_DEGREES_OF_FREEDOM = DEGREES_OF_FREEDOM
-
 
 cdef class Terms:
     """The coefficients of the terms of a prior precision matrix, as functions of theta.

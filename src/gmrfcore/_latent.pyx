@@ -13,7 +13,7 @@ Hamiltonian Monte Carlo. Both are exact Metropolis-Hastings steps.
 
 import numpy as np
 
-from libc.math cimport INFINITY, M_PI, cos, log, sin, sqrt
+from libc.math cimport INFINITY, M_PI, cos, expm1, log, log1p, sin, sqrt
 from libc.stdint cimport int64_t
 from libc.string cimport memcpy, memset
 from numpy.random cimport bitgen_t
@@ -67,13 +67,14 @@ cdef class Engine:
         double level, target
         Map current, trial
         Point point, trial_point
+        double* bent
         double* momentum
         double* moved
         double* force
         double* work
         list arrays
         # The caller owns these, and may change them between calls to `refresh`.
-        double[::1] theta, z, mean, sd, centre, steps
+        double[::1] theta, z, mean, sd, origin, bends, centre, steps
         double[:, ::1] root, sums
 
     def __init__(self, system, Likelihood likelihood, state, reference):
@@ -89,11 +90,13 @@ cdef class Engine:
         self.n_rows, self.n = system.design.shape
         self.size = self.n + self.n_rows * self.has_noise
         self.theta, self.z = state.theta, state.z
-        self.centre, self.root, self.steps = state.centre, state.root, state.steps
+        self.origin, self.bends, self.steps = state.origin, state.bends, state.steps
+        self.centre, self.root = state.centre, state.root
         self.mean, self.sd, self.sums = reference.mean, reference.sd, reference.sums
         self.arrays = []
         self.current, self.trial = self._new_map(), self._new_map()
         self.point, self.trial_point = self._new_point(), self._new_point()
+        self.bent = self._new(self.terms.n_free)
         self.momentum, self.moved = self._new(self.size), self._new(self.size)
         self.force, self.work = self._new(self.size), self._new(self.structure.factor_work)
 
@@ -178,10 +181,7 @@ cdef class Engine:
         # one. A few short steps serve the corners that the Student-t fits badly.
         cdef bint short = random_standard_uniform(bits) < 0.08
         cdef double probability = 0
-        cdef double log_ratio = student_step(
-            self.terms.n_free, self.current.theta, &self.centre[0], &self.root[0, 0],
-            cos(self.steps[0] * (0.25 if short else 1)), bits, self.trial.theta,
-        )
+        cdef double log_ratio = self._propose(cos(self.steps[0] * (0.25 if short else 1)), bits)
         if self._factorize(&self.trial):
             self._place(&self.trial, &self.z[0], &self.trial_point)
             log_ratio += self.trial.constant - self.current.constant
@@ -194,6 +194,26 @@ cdef class Engine:
             self.steps[0] = tuned(self.steps[0], probability - 0.35, self.steps[2])
             self.steps[0] = min(max(self.steps[0], 1e-4), 1.9)
         return probability
+
+    cdef double _propose(self, double persistence, bitgen_t* bits) noexcept nogil:
+        """A Student-t step in the coordinates of `adaptation.bend`. Returns the Hastings term.
+
+        A step past the end of those coordinates gives NaN, which every prior rejects.
+        """
+        cdef int k, n = self.terms.n_free
+        cdef double* theta = self.trial.theta
+        cdef double bend, log_ratio
+        for k in range(n):
+            bend, self.bent[k] = self.bends[k], self.current.theta[k] - self.origin[k]
+            self.bent[k] = expm1(bend * self.bent[k]) / bend if bend else self.bent[k]
+        log_ratio = student_step(
+            n, self.bent, &self.centre[0], &self.root[0, 0], persistence, bits, theta
+        )
+        for k in range(n):
+            bend = self.bends[k]
+            theta[k] = self.origin[k] + (log1p(bend * theta[k]) / bend if bend else theta[k])
+            log_ratio -= bend * (theta[k] - self.current.theta[k])
+        return log_ratio
 
     cdef double _move_field(self, bint tuning, bitgen_t* bits, int* n_steps) noexcept nogil:
         """About a quarter turn. The standard normal part is integrated exactly, as a rotation."""

@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from scipy import special
 
 from .. import _hyper
 from .._archive import record
@@ -26,6 +27,29 @@ def fit_student(history: Floats, reach: Floats) -> tuple[Floats, Floats]:
     centre = history.mean(axis=0)
     deviations = np.vstack([history - centre, math.sqrt(3) * reach.T])
     return centre, np.linalg.cholesky(deviations.T @ deviations / (len(history) + 2))
+
+
+def bend(deviations: Floats, bends: Floats) -> Floats:
+    """expm1(bends * deviations) / bends, which is a Box-Cox transform of the exponentials.
+
+    A variance that may be near zero has a long tail on the log scale, where a symmetric proposal
+    would stick. Bending that scale folds the tail into a finite interval.
+    """
+    return deviations * special.exprel(bends * deviations)
+
+
+def unbend(bent: Floats, bends: Floats) -> Floats:
+    """The inverse of `bend`; NaN outside its range."""
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return np.where(bends == 0, bent, np.log1p(bends * bent) / bends)
+
+
+def fit_bends(deviations: Floats) -> Floats:
+    """The bends that make columns with a mean of zero most nearly normal."""
+    if len(deviations) < 50:
+        return np.zeros(deviations.shape[1])
+    options = np.r_[0, 1:11, -1:-11:-1] / 20
+    return options[bend(deviations, options[:, None, None]).var(axis=1).argmin(axis=0)]
 
 
 @record

@@ -7,15 +7,16 @@ import numpy as np
 from scipy import integrate, stats
 from threadpoolctl import threadpool_limits
 
-from .._hyper import STUDENT_DEGREES_OF_FREEDOM
 from .._typing import Floats
 from . import runner
+from .adaptation import bend, unbend
 from .areal_problem import ArealProblem
 from .bridge import bridge
 from .chain import Trace
 from .latent import LatentChain, LatentSampler
 
 _CHAINS = 4
+_DEGREES = 6
 
 
 def log_evidence(
@@ -44,18 +45,16 @@ def log_evidence(
         while left := chain.warmup + draws - chain.iteration:
             poll()
             chain.advance(min(left, 50), trace)
-        ours = (
-            np.array([m.coordinate(trace.arrays[m.name]) for m in hyper.free]).reshape(-1, draws).T
-        )
+        state, coordinates = chain.state, [m.coordinate(trace.arrays[m.name]) for m in hyper.free]
+        ours = np.reshape(coordinates, (-1, draws)).T - state.origin
         theirs, densities = np.empty(ours.shape), np.zeros((2, draws))
         if hyper.free:
-            fit = stats.multivariate_t(
-                chain.state.centre,
-                chain.state.root @ chain.state.root.T,
-                df=STUDENT_DEGREES_OF_FREEDOM,
-            )
-            theirs[:] = fit.rvs(draws, chain.rng).reshape(draws, -1)
-            densities[:] = fit.logpdf(theirs), fit.logpdf(ours)
+            fit = stats.multivariate_t(state.centre, state.root @ state.root.T, _DEGREES)
+            bent = fit.rvs(draws, chain.rng).reshape(draws, -1)
+            theirs[:] = unbend(bent, state.bends)
+            densities[0] = fit.logpdf(bent) + np.nan_to_num(theirs) @ state.bends
+            densities[1] = fit.logpdf(bend(ours, state.bends)) + ours @ state.bends
+        theirs += state.origin
         weights: Floats = np.empty(draws)
         for first in range(0, draws, 100):
             poll()

@@ -12,7 +12,7 @@ from .._memory import require_memory
 from .._typing import Floats
 from ..linalg.pattern import Pattern, kernel_matrix
 from ..linalg.supernodal import SparseAnalysis
-from .adaptation import Reference, fit_student
+from .adaptation import Reference, bend, fit_bends, fit_student
 from .areal_problem import ArealProblem, Latent, row_pairs
 from .chain import Chain, CompiledChain, Sampler, Trace
 
@@ -73,7 +73,9 @@ class LatentState:
 
     theta: Floats
     z: Floats
-    centre: Floats  # of the Student-t for theta
+    origin: Floats
+    bends: Floats
+    centre: Floats  # of the Student-t for bend(theta - origin, bends)
     root: Floats
     steps: Floats  # the angles of the moves of theta and of z, and how often each was tuned
 
@@ -109,9 +111,9 @@ class LatentChain(CompiledChain):
         self.history = np.zeros((self.warmup, len(theta)))
         self.reference = Reference(latent.problem.observations)
         z = np.zeros(n + n_rows * self.sampler.system.has_noise)
-        self.state = LatentState(
-            theta, z, theta.copy(), np.eye(len(theta)), np.array([0.3, 0.7, 0, 0])
-        )
+        origin, bends, centre = np.zeros((3, len(theta)))
+        steps = np.array([0.3, 0.7, 0, 0])
+        self.state = LatentState(theta, z, origin, bends, centre, np.eye(len(theta)), steps)
         self.restore()
         for _ in range(2):
             self._find_mode()
@@ -155,18 +157,17 @@ class LatentChain(CompiledChain):
         hessian = np.where(axes, hessian, (hessian - diagonal - diagonal[:, None]) / 2)
         curvatures, directions = np.linalg.eigh(hessian)
         covariance = directions / np.maximum(np.abs(curvatures), 0.3) @ directions.T
-        state.theta[:] = state.centre[:] = best.x
+        state.theta[:] = state.origin[:] = best.x
         state.root[:], state.steps[0] = np.linalg.cholesky(covariance), 1
 
     def _scatter(self) -> Floats:
         """A start about the mode, and wider than the posterior so that R-hat means something."""
+        state = self.state
         for spread in (2, 2, 1, 1, 0.3):
-            theta = self.state.centre + self.state.root @ self.rng.normal(
-                0, spread, len(self.state.theta)
-            )
+            theta = state.origin + state.root @ self.rng.normal(0, spread, len(state.theta))
             if self._cost(theta) < 1e100:
                 return theta
-        return self.state.centre
+        return state.origin
 
     def restore(self) -> None:
         likelihood = self.sampler.latent.problem.observations.kernel()
@@ -202,8 +203,10 @@ class LatentChain(CompiledChain):
         state = self.state
         self.reference.update(end - start)
         reach = min(state.steps[0], 1) * state.root
-        state.centre[:], state.root[:] = fit_student(
-            self.history[min(start, end // 6) : end], reach
-        )
+        history = self.history[min(start, end // 6) : end]
+        state.origin[:] = history.mean(axis=0)
+        state.bends[:] = fit_bends(history - state.origin)
+        bent = bend(history - state.origin, state.bends)
+        state.centre[:], state.root[:] = fit_student(bent, reach)
         state.steps[[0, 2, 3]] = max(state.steps[0], 0.8), 0, 10
         self._refresh()
