@@ -1,29 +1,31 @@
 """The sampler of Smith, Wakefield and Dobra (2015, sections 3.2 and 3.3) in NumPy, as a peer.
 
-Each free element of the Cholesky factor takes a random walk in turn; the factor is completed a
-row at a time within its band, and a proposal that breaks a sign is rejected. The log risks take
-single-site walks, vectorised over areas that are not neighbours. Steps are tuned in warm-up.
+Each free element of the Cholesky factor takes a random walk in turn. Only the rows that depend
+on it are completed anew, a row at a time, and a proposal that breaks a sign is rejected. The log
+risks take single-site walks, vectorised over areas that are not neighbours. Steps are tuned in
+warm-up.
 """
 
 import networkx
 import numpy as np
 
-import gmrfcore as gm
-
 
 @np.errstate(over="ignore", invalid="ignore")  # such proposals are rejected
 def sample(observed, expected, graph, rho, *, warmup, draws, rng):
-    """One chain for a fixed rho, with WishartModel's default priors."""
-    order, n = gm.reverse_cuthill_mckee(graph.adjacency), graph.n_nodes
-    # The area whose diagonal entry is fixed must come first.
-    order = np.r_[0, order[order != 0]]
-    W, y, e = graph.adjacency.toarray()[np.ix_(order, order)], observed[order], expected[order]
+    """One chain for a fixed rho, with WishartModel's default priors.
+
+    The areas should come in an order that leaves little fill.
+    """
+    W, y, e, n = graph.adjacency.toarray(), observed, expected, graph.n_nodes
     mode = np.diag(W.sum(axis=1)) - rho * W
     scale, phi = np.linalg.inv(mode), np.linalg.cholesky(mode, upper=True)
     edges = np.nonzero(np.triu(W))
     free = [*zip(*edges, strict=True), *((i, i) for i in range(1, n))]
     filled = [np.flatnonzero((row != 0) & (W[i] == 0))[1:] for i, row in enumerate(phi)]
-    fill_rows = [i for i in range(n) if len(filled[i])]
+    affected = [[] for _ in range(n)]  # the ancestors in the elimination tree that have fill
+    for i in range(n - 2, -1, -1):
+        parent = np.flatnonzero(phi[i])[1]
+        affected[i] = [parent] * bool(len(filled[parent])) + affected[parent]
     powers = 3 + np.triu(W).sum(axis=1)  # df + later neighbours - 1, and 1 for the data
     colours = networkx.greedy_color(networkx.from_numpy_array(W))
     groups = [[i for i in range(n) if colours[i] == c] for c in set(colours.values())]
@@ -39,12 +41,9 @@ def sample(observed, expected, graph, rho, *, warmup, draws, rng):
             trial[i, j] += steps[k] * rng.standard_normal()
             accepted = False
             if trial[i, i] > 0:
-                for row in fill_rows:
-                    if row >= i:
-                        columns = filled[row]
-                        trial[row, columns] = (
-                            trial[:row, row] @ trial[:row, columns] / -trial[row, row]
-                        )
+                for row in [i] * bool(i == j and len(filled[i])) + affected[i]:
+                    products = trial[:row, row] @ trial[:row]
+                    trial[row, filled[row]] = products[filled[row]] / -trial[row, row]
                 new = trial.T @ trial
                 ratio = powers[i] * np.log(trial[i, i] / phi[i, i]) - np.vdot(new - K, total) / 2
                 accepted = np.log(rng.random()) < ratio and new[edges].max() < 0
@@ -62,7 +61,7 @@ def sample(observed, expected, graph, rho, *, warmup, draws, rng):
         level = rng.normal(precision * K.sum(axis=0) @ u / weight, weight**-0.5)
         precision = rng.gamma(0.5 + n / 2, 1 / (0.0015 + (u - level) @ K @ (u - level) / 2))
         partial = -K[edges] / np.sqrt(np.diag(K)[edges[0]] * np.diag(K)[edges[1]])
-        kept.append((np.exp(u)[np.argsort(order)], level, precision, partial))
+        kept.append((np.exp(u), level, precision, partial))
     names = ("risk", "intercept", "precision", "partial_correlation")
     return {
         k: np.array(v)[None, warmup:] for k, v in zip(names, zip(*kept, strict=True), strict=True)

@@ -52,7 +52,10 @@ def leroux(observed, expected, graph):
 
 
 def space_time(cases, population, times, graph):
-    """SpaceTimeModel's default priors. The noise is non-centred, and the CARs half so."""
+    """SpaceTimeModel's default priors. The noise is non-centred, and the CARs half so.
+
+    Levels and trends are sampled with the mean of their CAR added, which the data fix well.
+    """
     adjacency = graph.adjacency.toarray()
     degrees, (first, second) = adjacency.sum(axis=1), np.nonzero(np.triu(adjacency))
     eigenvalues = linalg.eigvalsh(adjacency, np.diag(degrees))
@@ -71,13 +74,17 @@ def space_time(cases, population, times, graph):
 
     with pm.Model() as model:
         crude = np.log(cases.sum(axis=(0, 2)) / population.sum(axis=(0, 2)))
-        level = pm.Normal("level", 0, 100, shape=len(crude), initval=crude)[:, None]
-        trend = pm.Normal("trend", 0, 10 / times.std(), shape=len(crude))[:, None]
+        effect, slope = car("area_effect", 1), car("area_slope", 1 / times.std())
+        shares = cases.sum(axis=(1, 2), keepdims=True) / cases.sum()
+        level = pm.Flat("raw_level", shape=len(crude), initval=crude) - pt.sum(shares * effect)
+        trend = pm.Flat("raw_trend", shape=len(crude)) / 10 - pt.sum(shares * slope)
+        level, trend = pm.Deterministic("level", level), pm.Deterministic("trend", trend)
+        pm.Potential("fixed", -pt.sum((level / 100) ** 2 + (trend * times.std() / 10) ** 2) / 2)
         sd = pm.Exponential("noise_sd", rate)
         pm.Deterministic("noise_precision", sd**-2)
         noise = sd * pm.Normal("raw_noise", shape=cases.shape)
-        slope = trend + car("area_slope", 1 / times.std())
-        _poisson(level + car("area_effect", 1) + slope * lead + noise, cases, population)
+        predictor = level[:, None] + effect + (trend[:, None] + slope) * lead + noise
+        _poisson(predictor, cases, population)
     return model
 
 

@@ -31,7 +31,7 @@ def potts_labels(graph, rng):
 
 
 def test_the_papers_simulation_design():
-    """Section 4, with invented expected counts and 10 data sets a scenario."""
+    """Section 4, with invented expected counts and 50 data sets a scenario."""
     rng, graph = np.random.default_rng(1), datasets.graph("washington_counties/washington.graph")
     counties = geopandas.read_file(datasets.path("washington_counties/counties.geojson")).to_crs(
         32148
@@ -44,10 +44,10 @@ def test_the_papers_simulation_design():
     labels, size = potts_labels(graph, rng), np.exp(rng.normal(0, 1.4, 39))
     vague = priors.Gamma(0.5, rate=0.0015)
     icar = {"u": effects.ICAR(graph, precision=vague)}
-    print("\n| median expected | M | truncated | plain | BYM | ICAR |")
+    print("\n| median expected | M | truncated | plain | BYM | ICAR | error of a difference |")
     for typical, jump in itertools.product([1.5, 5, 30], [0.5, 1, 1.5]):
         errors = []
-        for _ in range(10):
+        for _ in range(50):
             x, u = rng.standard_normal((2, 39)) @ root.T
             risk, expected = np.exp(0.1 * x + jump * labels + u), typical * size
             data = rng.poisson(expected * risk), expected
@@ -72,12 +72,11 @@ def test_the_papers_simulation_design():
                 [np.mean((fit["risk"] - risk) ** 2) for fit in fits] + [np.mean(risk / expected)]
             )
         *ramse, raw = np.sqrt(np.mean(errors, axis=0))
-        print(
-            f"| {typical} | {jump} |",
-            " | ".join(f"{value:.3f}" for value in ramse),
-            "|",
-            flush=True,
-        )
+        # The models see the same data, so their differences are far less noisy than they are.
+        gaps = np.array(errors)[:, 1:4] - np.array(errors)[:, :1]
+        error = gaps.std(axis=0).max() / np.sqrt(len(gaps)) / (2 * ramse[0])
+        cells = " | ".join(f"{value:.3f}" for value in [*ramse, error])
+        print(f"| {typical} | {jump} | {cells} |", flush=True)
         # A draw's error is root 2 times the posterior mean's, which should beat the raw ratio's.
         assert max(ramse) < 2.2 * raw
 
@@ -89,11 +88,9 @@ def test_the_five_forms_on_bavaria():
     observed, expected = (table.loc[bavaria] for table in datasets.four_cancers())
     assert graph.n_nodes == 96
     for name, (spatial, outcomes) in FORMS.items():
-        model = gm.WishartModel(
-            observed, expected, graph, spatial=spatial, outcomes=outcomes, rho=0.99
-        )
+        model = gm.WishartModel(observed, expected, graph, spatial=spatial, outcomes=outcomes)
         with short_run():
-            table = gm.cross_validate(model, 10, rng=1, draws=600, warmup=400, thin=2, chains=1)
+            table = gm.cross_validate(model, 10, rng=1, draws=1000, warmup=1000, thin=10, chains=1)
         print(name, {key: round(value, 3) for key, value in table.row("all").items()}, flush=True)
         assert table.row("all")["coverage"] > 0.9
 

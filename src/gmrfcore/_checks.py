@@ -147,6 +147,8 @@ def refuse_rows(bad: Bools, values: Floats, ids: Array, name: str, rule: str) ->
 
 def generator(rng: Any) -> np.random.Generator:
     """The generator for a seed, or the generator itself."""
+    if isinstance(rng, np.random.Generator):
+        return rng
     try:
         return np.random.default_rng(rng)
     except (TypeError, ValueError):

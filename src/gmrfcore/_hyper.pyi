@@ -2,7 +2,6 @@ import numpy as np
 
 from ._typing import Floats, Ints
 
-
 class Terms:
     n_free: int
     n_terms: int

@@ -216,8 +216,11 @@ cdef class Engine:
         return log_ratio
 
     cdef double _move_field(self, bint tuning, bitgen_t* bits, int* n_steps) noexcept nogil:
-        """About a quarter turn. The standard normal part is integrated exactly, as a rotation."""
-        cdef double angle = M_PI / 2 * (0.95 + 0.2 * random_standard_uniform(bits))
+        """The standard normal part is integrated exactly, as a rotation.
+
+        The turn is a little past a quarter, which offsets the correlation that rejections leave.
+        """
+        cdef double angle = M_PI / 2 * (1.05 + 0.2 * random_standard_uniform(bits))
         cdef double probability
         cdef int k
         n_steps[0] = max(1, <int>(angle / self.steps[1] + random_standard_uniform(bits)))

@@ -1,6 +1,13 @@
 """Move a matrix's entries onto a fixed symmetric pattern, and check them on the way."""
 
-from libc.math cimport fabs, isfinite, sqrt
+cimport numpy as cnp
+from libc.math cimport fabs, isfinite, log, sqrt
+from libc.stdint cimport int64_t
+from libc.string cimport memcmp, memcpy
+
+from gmrfcore._arrays cimport doubles, ints, is_plain, new_doubles
+
+cnp.import_array()
 
 
 def locate(
@@ -22,6 +29,46 @@ def locate(
                     low = middle + 1
                 else:
                     high = middle
+
+
+def plain_values(matrix, indptr, indices, mirror):
+    """A copy of a CSR or CSC matrix's data, or None if it needs more than copying.
+
+    It must be stored just as the pattern is, and be finite and exactly symmetric.
+    """
+    cdef Py_ssize_t entry, size = len(indices)
+    cdef const int* opposite = ints(mirror)
+    cdef bint faulty = False
+    data = matrix.data
+    if not (
+        is_plain(data, cnp.NPY_DOUBLE) and cnp.PyArray_SIZE(data) == size
+        and _same(matrix.indptr, indptr) and _same(matrix.indices, indices)
+    ):
+        return None
+    result = new_doubles(size)
+    cdef const double* given = doubles(data)
+    cdef double* values = doubles(result)
+    with nogil:
+        memcpy(values, given, size * sizeof(double))
+        for entry in range(size):
+            faulty |= not values[entry] - values[opposite[entry]] == 0
+    return None if faulty else result
+
+
+cdef bint _same(given, known) except -1:
+    cdef Py_ssize_t k, size = len(known)
+    cdef const int* expected = ints(known)
+    cdef const int64_t* wide
+    cdef int64_t differences = 0
+    if not cnp.PyArray_CheckExact(given) or cnp.PyArray_SIZE(given) != size:
+        return False
+    if not is_plain(given, cnp.NPY_INT64):
+        size *= sizeof(int)
+        return is_plain(given, cnp.NPY_INT) and memcmp(ints(given), expected, size) == 0
+    wide = <const int64_t*>cnp.PyArray_DATA(given)
+    for k in range(size):
+        differences |= wide[k] ^ expected[k]
+    return differences == 0
 
 
 def gather(const int[::1] slots, const double[::1] data, double[::1] values):
@@ -61,31 +108,42 @@ def symmetrize(
     return bad
 
 
-def weakest_pivot(const double[::1] pivots, const double[::1] values, const int[::1] diagonal):
-    """Return the least ratio of a squared pivot of L to the matrix's own diagonal entry."""
-    cdef Py_ssize_t k
-    cdef double least = 1
+def read_pivots(pivots, values, diagonal):
+    """Return log det(L L^T), and the least ratio of a squared pivot to its diagonal entry."""
+    cdef const double* pivot = doubles(pivots)
+    cdef const double* entries = doubles(values)
+    cdef const int* slots = ints(diagonal)
+    cdef Py_ssize_t k, n = len(pivots)
+    cdef double least = 1, total = 0, product = 1
     with nogil:
-        for k in range(pivots.shape[0]):
-            if pivots[k] * pivots[k] < least * values[diagonal[k]]:
-                least = pivots[k] * pivots[k] / values[diagonal[k]]
-    return least
+        for k in range(n):
+            if pivot[k] * pivot[k] < least * entries[slots[k]]:
+                least = pivot[k] * pivot[k] / entries[slots[k]]
+            product *= pivot[k]
+            if not 1e-100 < product < 1e100:
+                total, product = total + log(product), 1
+    return 2 * (total + log(product)), least
 
 
-def quadratic_forms(
-    const int[::1] indptr, const int[::1] indices, const int[::1] diagonal,
-    const double[::1] values, const double[:, ::1] x, double[::1] forms,
-):
-    """x^T Q x for each row of x, from the lower triangle."""
-    cdef Py_ssize_t draw, row, entry
-    cdef const double* point
+def quadratic_forms(indptr, indices, diagonal, values, x):
+    """x^T Q x along the last axis of x, from the lower triangle. A vector gives a float."""
+    cdef Py_ssize_t draw, row, entry, n = len(diagonal), count = cnp.PyArray_SIZE(x) // n
+    cdef const int* starts = ints(indptr)
+    cdef const int* columns = ints(indices)
+    cdef const int* ends = ints(diagonal)
+    cdef const double* entries = doubles(values)
+    cdef const double* point = doubles(x)
     cdef double total, inner
+    result = new_doubles(count)
+    cdef double* forms = doubles(result)
     with nogil:
-        for draw in range(x.shape[0]):
-            point, total = &x[draw, 0], 0
-            for row in range(x.shape[1]):
-                inner = 0.5 * values[diagonal[row]] * point[row]
-                for entry in range(indptr[row], diagonal[row]):
-                    inner += values[entry] * point[indices[entry]]
+        for draw in range(count):
+            total = 0
+            for row in range(n):
+                inner = 0.5 * entries[ends[row]] * point[row]
+                for entry in range(starts[row], ends[row]):
+                    inner += entries[entry] * point[columns[entry]]
                 total += inner * point[row]
             forms[draw] = 2 * total
+            point += n
+    return forms[0] if cnp.PyArray_NDIM(x) == 1 else result

@@ -5,12 +5,15 @@ Narrow panels use plain loops and a small vector kernel, and wide ones BLAS.
 
 import numpy as np
 
+cimport numpy as cnp
 from cpython.mem cimport PyMem_Free, PyMem_Malloc
 from libc.math cimport INFINITY, isfinite, log, sqrt
 from libc.stdint cimport int64_t
 from libc.string cimport memcpy
 from scipy.linalg.cython_blas cimport dgemm, dgemv, dsymm, dsyrk, dtrsm, dtrsv
 from scipy.linalg.cython_lapack cimport dpotrf, dpotri
+
+from gmrfcore._arrays cimport doubles, new_doubles
 
 
 cdef extern from "simd/panel.h" nogil:
@@ -29,6 +32,7 @@ cdef unsigned char[MOST_FLAT_ROWS * MOST_FLAT_ROWS] pair_row, pair_column
 for _k, (_row, _column) in enumerate(zip(*np.tril_indices(MOST_FLAT_ROWS))):
     pair_row[_k], pair_column[_k] = _row, _column
 simd_bytes()
+cnp.import_array()
 
 
 cdef class Structure:
@@ -140,16 +144,22 @@ cdef class Structure:
             count += below - b
         return count
 
-    def factorize(self, const double[::1] entries, double[::1] values, double[::1] pivots):
-        """Fill zeroed values with L. Return 0, or one plus the column of a bad pivot."""
-        cdef double[::1] work = np.empty(self.factor_work)
+    def factorize(self, entries):
+        """Return 0 or one plus the column of a bad pivot; the values of L; and its diagonal."""
+        cdef cnp.npy_intp size = self.size
+        arrays = cnp.PyArray_ZEROS(1, &size, cnp.NPY_DOUBLE, 0), new_doubles(self.n)
+        scratch = new_doubles(self.factor_work)
+        cdef const double* given = doubles(entries)
+        cdef double* values = doubles(arrays[0])
+        cdef double* pivots = doubles(arrays[1])
+        cdef double* work = doubles(scratch)
         cdef Py_ssize_t k, status
         with nogil:
             for k in range(self.slots.shape[0]):
-                values[self.targets[k]] = entries[self.slots[k]]
-            status = self.factor(&values[0], &work[0])
-            _diagonal(self, &values[0], &pivots[0])
-        return status
+                values[self.targets[k]] = given[self.slots[k]]
+            status = self.factor(values, work)
+            _diagonal(self, values, pivots)
+        return status, arrays[0], arrays[1]
 
     cdef Py_ssize_t factor(self, double* values, double* work) noexcept nogil:
         cdef int k, i, failed, below, lead
@@ -241,28 +251,29 @@ cdef class Structure:
             block += n
             left -= n
 
-    def solve(self, const double[::1] values, const double[:, ::1] b, bint transpose):
-        """Return L^-1 b[order]; or, transposed, the x for which x[order] = L^-T b."""
-        cdef int width = <int>b.shape[1], row
-        result = np.empty((self.n, width))
-        cdef double[:, ::1] x = result
-        cdef Py_ssize_t size = <Py_ssize_t>self.n * width
-        cdef double* work = <double*>PyMem_Malloc(
-            (size * transpose + <Py_ssize_t>self.tallest * width) * sizeof(double)
+    def solve(self, storage, sides, bint transpose):
+        """Return L^-1 sides[order]; or, transposed, the x for which x[order] = L^-T sides."""
+        cdef Py_ssize_t size = cnp.PyArray_SIZE(sides)
+        cdef int width = <int>(size // self.n), row
+        result = cnp.PyArray_EMPTY(
+            cnp.PyArray_NDIM(sides), cnp.PyArray_DIMS(sides), cnp.NPY_DOUBLE, 0
         )
-        if work == NULL:
-            raise MemoryError
+        scratch = new_doubles(size * transpose + <Py_ssize_t>self.tallest * width)
+        cdef const double* values = doubles(storage)
+        cdef const double* b = doubles(sides)
+        cdef double* x = doubles(result)
+        cdef double* work = doubles(scratch)
+        cdef Py_ssize_t stride = width
         with nogil:
             if transpose:
-                memcpy(work, &b[0, 0], size * sizeof(double))
-                self.backward(&values[0], work, width, work + size)
+                memcpy(work, b, size * sizeof(double))
+                self.backward(values, work, width, work + size)
                 for row in range(self.n):
-                    _copy(&x[self.order[row], 0], work + <Py_ssize_t>row * width, width)
+                    _copy(x + self.order[row] * stride, work + row * stride, width)
             else:
                 for row in range(self.n):
-                    _copy(&x[row, 0], &b[self.order[row], 0], width)
-                self.forward(&values[0], &x[0, 0], width, work)
-        PyMem_Free(work)
+                    _copy(x + row * stride, b + self.order[row] * stride, width)
+                self.forward(values, x, width, work)
         return result
 
     cdef void forward(

@@ -152,7 +152,13 @@ class GMRF:
         Under hard constraints it is the density on the subspace that they leave, with a
         generalised determinant, and minus infinity off that subspace.
         """
-        x, base, kriging = _checks.finite(x, "x"), self._base, self._kriging
+        base, kriging = self._base, self._kriging
+        plain = type(x) is np.ndarray and x.dtype == float and x.shape == base.mean.shape
+        if plain and not kriging and base.null is None:
+            squares = base.squares(x - base.mean)
+            if math.isfinite(squares):  # so x is finite
+                return np.float64(base.log_constant() - squares / 2)
+        x = _checks.finite(x, "x")
         if x.shape[-1:] != base.mean.shape:
             raise ValueError(f"x must have {self.n_nodes} values a row; its shape is {x.shape}.")
         points = x.reshape(-1, x.shape[-1])

@@ -101,7 +101,7 @@ class Factor:
 
         Entries that `Q` lacks count as zero. After an error the factor is as it was before.
         """
-        self._set(self._analysis.pattern.values(as_matrix(Q, "Q"), "Q"))
+        self._set(self._analysis.pattern.values(Q, "Q"))
         return self
 
     def solve(self, b: Any) -> Floats:
@@ -113,7 +113,7 @@ class Factor:
 
     def logdet(self) -> float:
         """Return the log determinant of the matrix."""
-        return 2 * float(np.log(self._triangle.pivots).sum())
+        return self._state[2]
 
     def inverse_diagonal(self) -> Floats:
         """Return the diagonal of ``Q^-1``, by Takahashi's recursions."""
@@ -135,21 +135,21 @@ class Factor:
     def _snapshot(self) -> "Factor":
         """A factor that keeps these values when this one is refactored."""
         twin = object.__new__(Factor)
-        twin.__dict__.update(self.__dict__)
+        twin._analysis, twin._diagonal, twin._state = self._analysis, self._diagonal, self._state
         return twin
 
-    def _quadratic_forms(self, x: Floats) -> Floats:
-        pattern, forms = self._analysis.pattern, np.empty(len(x))
-        _pattern.quadratic_forms(
-            pattern.indptr, pattern.indices, pattern.diagonal, self._state[0], x, forms
+    def _quadratic_forms(self, x: Floats) -> Any:
+        pattern = self._analysis.pattern
+        return _pattern.quadratic_forms(
+            pattern.indptr, pattern.indices, pattern.diagonal, self._state[0], x
         )
-        return forms
 
     def _set(self, values: Floats) -> None:
         triangle = self._analysis.factorize(values)
-        if _pattern.weakest_pivot(triangle.pivots, values, self._diagonal) < 1e-2:
+        logdet, weakest = _pattern.read_pivots(triangle.pivots, values, self._diagonal)
+        if weakest < 1e-2:
             self._refuse_singular(triangle, values)
-        self._state = (values, triangle)
+        self._state = (values, triangle, logdet)
 
     def _refuse_singular(self, triangle: Triangle, values: Floats) -> None:
         """Rounding can leave a small positive pivot where the true one is zero.

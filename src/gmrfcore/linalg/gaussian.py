@@ -11,6 +11,8 @@ from .._memory import require_memory
 from .._typing import Floats, Ints
 from .factor import Factor, cholesky
 
+_LOG_TWO_PI = math.log(2 * math.pi)
+
 
 class Gaussian:
     """A proper field. Vectors are columns here."""
@@ -25,7 +27,7 @@ class Gaussian:
 
     def log_constant(self) -> float:
         """The log density at the mean."""
-        return (self.factor.logdet() - len(self.mean) * math.log(2 * math.pi)) / 2
+        return (self.factor.logdet() - len(self.mean) * _LOG_TWO_PI) / 2
 
     def project(self, x: Floats) -> Floats:
         """Onto the directions in which the field varies."""
@@ -38,8 +40,8 @@ class Gaussian:
         """Deviations from the mean, from standard normal noise."""
         return self.project(self.factor._triangle.backward(z))
 
-    def squares(self, deviations: Floats) -> Floats:
-        """The quadratic form of each row."""
+    def squares(self, deviations: Floats) -> Any:
+        """The quadratic form along the last axis."""
         return self.factor._quadratic_forms(deviations)
 
     def variance(self) -> Floats:
@@ -86,7 +88,7 @@ class IntrinsicGaussian(Gaussian):
 
     def log_constant(self) -> float:
         n_null = self.null.shape[1]
-        return super().log_constant() + (n_null * math.log(2 * math.pi) - self._log_excess) / 2
+        return super().log_constant() + (n_null * _LOG_TWO_PI - self._log_excess) / 2
 
     def project(self, x: Floats) -> Floats:
         return x - self.null @ (self.null.T @ x)

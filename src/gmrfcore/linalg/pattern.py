@@ -8,6 +8,8 @@ from scipy import sparse
 from .. import _checks, _pattern
 from .._typing import Floats, Ints
 
+_COMPRESSED = (sparse.csr_array, sparse.csc_array, sparse.csr_matrix, sparse.csc_matrix)
+
 
 def as_matrix(matrix: Any, name: str) -> Any:
     """A square real matrix in CSR, CSC or COO form. Those forms are not copied."""
@@ -79,7 +81,12 @@ class Pattern:
         return slots, rows[slots], columns[slots]
 
     def values(self, matrix: Any, name: str) -> Floats:
-        """The entries of a matrix from `as_matrix`, checked to be finite and symmetric."""
+        """The entries of a matrix, checked to be finite and symmetric."""
+        if type(matrix) in _COMPRESSED and matrix.shape == (self.n, self.n):
+            values = _pattern.plain_values(matrix, self.indptr, self.indices, self.mirror)
+            if values is not None:
+                return values
+        matrix = as_matrix(matrix, name)
         if matrix.shape[0] != self.n:
             raise ValueError(f"{name} has {matrix.shape[0]} rows, but the factor has {self.n}.")
         form = matrix.format

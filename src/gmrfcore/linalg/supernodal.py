@@ -67,8 +67,7 @@ class SparseAnalysis(Analysis):
         return offsets
 
     def factorize(self, values: Floats) -> Triangle:
-        storage, pivots = np.zeros(self.structure.size), np.empty(self.pattern.n)
-        failed = self.structure.factorize(values, storage, pivots)
+        failed, storage, pivots = self.structure.factorize(values)
         if failed:
             raise NotPositiveDefiniteError(int(self.order[failed - 1]))
         return SparseTriangle(self, storage, pivots)
@@ -79,15 +78,11 @@ class SparseTriangle(Triangle):
         self.order, self.pivots = analysis.order, pivots
         self._structure, self._storage = analysis.structure, storage
 
-    def _solve(self, b: Floats, transpose: bool) -> Floats:
-        columns = np.ascontiguousarray(b).reshape(len(b), -1)
-        return self._structure.solve(self._storage, columns, transpose).reshape(b.shape)
-
     def forward(self, b: Floats) -> Floats:
-        return self._solve(b, False)
+        return self._structure.solve(self._storage, np.ascontiguousarray(b, float), False)
 
     def backward(self, z: Floats) -> Floats:
-        return self._solve(z, True)
+        return self._structure.solve(self._storage, np.ascontiguousarray(z, float), True)
 
     def inverse_diagonal(self) -> Floats:
         diagonal = np.empty(len(self.order))

@@ -29,7 +29,7 @@ class LatentSystem:
         n_free, n_rows = len(latent.hyper.free), latent.design.shape[0]
         self.n_moves = (n_free + 1) // 2
         # The largest of many R-hats passes only if nearly every draw is fresh.
-        self.target = 0.8 if n_rows < 2000 else 0.9
+        self.target = 0.85 if n_rows < 2000 else 0.9
 
         n_pairs = float((np.diff(latent.design.indptr).astype(float) ** 2).sum())
         require_memory(40 * n_pairs, "This design", "Use fewer covariates.")
