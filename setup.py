@@ -1,4 +1,4 @@
-"""Compile the kernels. GMRFCORE_BOUNDSCHECK=1 builds them with Cython's index checks on."""
+"""Compile the kernels. GMRFCORE_BOUNDSCHECK=1 builds quickly, with Cython's index checks on."""
 
 import os
 import sys
@@ -10,7 +10,13 @@ from setuptools import Extension, setup
 
 PACKAGE = Path("src/gmrfcore")
 CHECKED = os.environ.get("GMRFCORE_BOUNDSCHECK") == "1"
-FLAGS = ["-O3", "-g0", "-fno-math-errno", "-fno-trapping-math", "-Wno-unused-function"]
+FLAGS = [
+    "-O1" if CHECKED else "-O3",
+    "-g0",
+    "-fno-math-errno",
+    "-fno-trapping-math",
+    "-Wno-unused-function",
+]
 
 extensions = [
     Extension(

@@ -275,3 +275,16 @@ def test_us_counties_converge(censored):
         f"{hidden.sum()} suppressed: {means.mean():.2f} expected, {(means > 9).sum()} above 9",
     )
     assert (means.max() < 20) == bool(censored)
+
+
+def test_a_fold_that_leaves_no_posterior_is_refused():
+    model = gm.ArealModel([0, 0, 0, 0, 0, 4], [1] * 6, {"u": effects.IID()})
+    with pytest.raises(ValueError, match=r"With fold \d held out: observed has no cases"):
+        gm.cross_validate(model, 3, rng=1)
+
+
+@pytest.mark.parametrize("size", [1e-3, 1e-7, 1e-10])
+def test_an_open_interval_with_a_very_long_tail(size):
+    data = read_observations([np.nan], [20], np.arange(1), "negative-binomial", (5, np.inf))[0]
+    truth = stats.nbinom(size, size / (size + 20)).logsf(4)
+    assert data.log_likelihood(np.ones((1, 1)), [size]) == pytest.approx(truth, abs=1e-4)

@@ -70,6 +70,16 @@ def test_dask_gives_the_local_draws_after_losing_workers(tmp_path):
     assert len(list(tmp_path.iterdir())) == 2
 
 
+def test_a_task_that_is_run_again_gives_the_same_draws():
+    class Repeating(ThreadPoolExecutor):
+        def submit(self, function, *arguments):
+            function(*arguments)
+            return super().submit(function, *arguments)
+
+    with Repeating(1) as pool:
+        assert_identical(sample("areal", executor=pool), sample("areal"))
+
+
 def test_a_failure_on_an_executor_names_the_chain(monkeypatch):
     monkeypatch.setattr(jobs.Job, "take_turn", lambda *_: 1 / 0)
     with ThreadPoolExecutor(2) as pool, pytest.raises(ZeroDivisionError, match="In chain"):

@@ -47,7 +47,7 @@ def test_labels_keep_their_types(tmp_path):
 
 
 def test_version_1_files_open_for_good():
-    """These two files must never be made again."""
+    """These files must never be made again."""
     posterior = gm.Posterior.load(KEPT / "posterior-v1.gmrf")
     known = json.loads((KEPT / "posterior-v1.json").read_text())
     assert posterior.coords["region"].tolist() == known["regions"]

@@ -214,18 +214,38 @@ def test_row_order_and_absent_cells_change_nothing():
             r"\(b4.2\)",
         ),
         (TABLE[:6], {"priors": "noninformative"}, r"\(b4.3\)"),
+        (TABLE[:9], {"priors": "noninformative"}, "the 3 areas with cases"),
+        (TABLE, {"priors": {"area_effect_variance": priors.Improper(1)}}, "the 5 areas with cases"),
         (TABLE, {"priors": "informative"}, "4 groups"),
         (TABLE, {"priors": {"delta": 1}}, "key of priors"),
         (TABLE, {"cases": "deaths"}, "no column 'deaths'"),
         (pd.concat([TABLE, TABLE[4:5]]), {}, r"several rows for the cell \(1, 0, 0.5\)"),
         (TABLE.replace({"area": {5: 9}}), {}, "holds 9"),
         (TABLE.assign(time="1990s"), {}, "Column 'time'"),
-        (TABLE.assign(population=0), {}, r"\(0, 0, 0.0\).*cases were observed"),
+        (TABLE.assign(population=0), {}, r"'population'.*cases were observed.*\(0, 0, 0.0\)"),
     ],
 )
 def test_bad_tables_and_priors(table, options, words):
     with pytest.raises((ValueError, TypeError), match=words):
         gm.SpaceTimeModel(table, PIECES, **options)
+
+
+def test_bayes_factors_under_a_narrow_prior_are_those_of_its_centre():
+    def factor(rho):
+        given = TIGHT | {
+            "area_effect_rho": rho,
+            "area_slope_rho": 0,
+            "noise_variance": np.float64(0.1),
+        }
+        model = gm.SpaceTimeModel(TABLE, PIECES, priors=given | {"level": priors.Improper()})
+        return model.bayes_factors(500, rng=1)["log_bayes_factor"][0]
+
+    assert factor(priors.Normal(0, 0.003)) == pytest.approx(0, abs=0.1)
+
+
+def test_a_flat_prior_on_a_correlation_covers_its_whole_range():
+    flat = gm.SpaceTimeModel(TABLE, PIECES, priors={"area_effect_rho": priors.Improper()})
+    assert repr(flat) == repr(gm.SpaceTimeModel(TABLE, PIECES))
 
 
 def test_bayes_factors_refuse_improper_priors():

@@ -221,6 +221,35 @@ def test_the_car_form_agrees_with_the_areal_engine_on_real_counts():
         assert_same_means(ours[name], other[name], name=name)
 
 
+def test_constants_bridge_a_coarse_grid_and_warn_when_rough():
+    n, rhos = 30, [0, 0.9, 0.995]
+    path = gm.Graph.from_edges(itertools.pairwise(range(n)))
+    model = gm.WishartModel(np.ones((n, 2)), np.ones((n, 2)), path, spatial="gwishart", rho=rhos)
+    with pytest.warns(UserWarning, match="larger n_sweeps"):
+        table = model.normalizing_constants(n_sweeps=500)
+    exact = []
+    for D in (car_covariance(path, rho) for rho in rhos):
+        cliques = np.diag(D)[1:] * np.diag(D)[:-1] - np.diag(D, 1) ** 2
+        exact.append(-2 * np.log(cliques).sum() + 1.5 * np.log(np.diag(D)[1:-1]).sum())
+    assert (np.abs(table["step"][1:] - np.diff(exact)) < 4 * table["error"][1:]).all()
+    assert table["error"].max() < 0.4
+
+
+def test_a_checkpoint_is_refused_after_the_areas_are_reordered(tmp_path):
+    graph = gm.Graph.from_edges([(0, 1), (1, 2), (2, 3), (3, 4), (1, 5)])
+    observed, rng = np.array([40, 20, 6, 3, 10, 1]), np.random.default_rng(0)
+
+    def run(order):
+        model = gm.WishartModel(observed[order], [10] * 6, graph.subgraph(order), rho=0.9)
+        with short_run():
+            model.sample(4, warmup=4, chains=1, rng=1, checkpoint=tmp_path / "run")
+
+    run(np.arange(6))
+    for _ in range(20):
+        with pytest.raises(ValueError, match="other data"):
+            run(rng.permutation(6))
+
+
 def test_labels_missing_counts_and_plots(pyplot):
     graph = datasets.graph("washington_counties/washington.graph")
     counties = geopandas.read_file(datasets.path("washington_counties/counties.geojson")).set_index(

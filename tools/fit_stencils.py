@@ -6,7 +6,6 @@ a small penalty on the log ratio of the fitted to the exact spectrum keeps the f
 so that the coefficients vary smoothly.
 """
 
-import itertools
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
@@ -29,8 +28,8 @@ def cosine_weights(lags: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
     return np.diff(np.hstack([0 * h, inner, np.pi * (h == 0)])) / np.pi
 
 
-def fit(name: str, range_: float, start: np.ndarray) -> tuple[np.ndarray, float]:
-    """Return the six coefficients and the largest error of the correlations."""
+def fit(name: str, range_: float, start: np.ndarray, move: bool = True) -> tuple[np.ndarray, float]:
+    """Return the six coefficients, scaled to a unit variance, and the largest error."""
     w = np.sinh(np.linspace(0, np.arcsinh(np.pi * range_), 161)) / range_
     lags = np.unique(np.round(np.sinh(np.linspace(0, np.arcsinh(2 * range_ + 4), 60)) * 2))
     transform = cosine_weights(lags, w)
@@ -60,32 +59,41 @@ def fit(name: str, range_: float, start: np.ndarray) -> tuple[np.ndarray, float]
         misfit = weight * (fitted / fitted[0, 0] - target)
         return np.r_[misfit.ravel(), penalty * ratio.ravel(), np.log(fitted[0, 0])]
 
-    # Search along combinations that change the spectrum by like proportions.
-    relative = (basis / np.tensordot(start, basis, 1)).reshape(6, -1)
-    directions = np.linalg.inv(np.linalg.qr(relative.T, mode="r"))
-    step = least_squares(
-        lambda step: residuals(start + directions @ step), np.zeros(6), ftol=1e-9, gtol=1e-13
-    ).x
-    best = start + directions @ step
+    best = start
+    if move:  # along combinations that change the spectrum by like proportions
+        relative = (basis / np.tensordot(start, basis, 1)).reshape(6, -1)
+        directions = np.linalg.inv(np.linalg.qr(relative.T, mode="r"))
+        step = least_squares(
+            lambda step: residuals(start + directions @ step), np.zeros(6), ftol=1e-9, gtol=1e-13
+        ).x
+        best = start + directions @ step
     fitted = covariance(1 / np.tensordot(best, basis, 1))
     return best * fitted[0, 0], np.abs(fitted / fitted[0, 0] - target).max()
 
 
-def fit_all_ranges(name: str) -> list[str]:
-    """The table's lines for one correlation function."""
-    lines, coefficients = [], np.array([1.0, 0, 0, 0, 0, 0])
+def fit_all_ranges(name: str) -> list[tuple[np.ndarray, float]]:
+    """The coefficients and the error at each range."""
+    fits = [(np.array([1.0, 0, 0, 0, 0, 0]), 0.0)]
     with threadpool_limits(1):
         for range_ in RANGES:
-            coefficients, error = fit(name, range_, coefficients)
-            numbers = ",".join(f"{c:.10g}" for c in (range_, *coefficients))
-            lines.append(f"{name},{numbers},{error:.4f}")
-    return lines
+            fits.append(fit(name, range_, fits[-1][0]))
+    return fits[1:]
 
 
 def main() -> None:
-    lines = ["correlation,range,c0,c1,c2,c3,c4,c5,largest_error"]
     with ProcessPoolExecutor() as pool:
-        lines += itertools.chain(*pool.map(fit_all_ranges, functions.NAMES))
+        fits = dict(zip(functions.NAMES, pool.map(fit_all_ranges, functions.NAMES), strict=True))
+    # The best spherical fit has a narrow valley in its spectrum, which dips below zero between
+    # the fitted frequencies. A trace of the Matern stencil fills that in.
+    fits["spherical"] = [
+        fit("spherical", range_, 0.99 * own[0] + 0.01 * matern[0], move=False)
+        for range_, own, matern in zip(RANGES, fits["spherical"], fits["matern"], strict=True)
+    ]
+    lines = ["correlation,range,c0,c1,c2,c3,c4,c5,largest_error"]
+    for name, results in fits.items():
+        for range_, (coefficients, error) in zip(RANGES, results, strict=True):
+            numbers = ",".join(f"{c:.10g}" for c in (range_, *coefficients))
+            lines.append(f"{name},{numbers},{error:.4f}")
     TABLE.write_text("\n".join(lines) + "\n")
 
 

@@ -3,6 +3,7 @@
 import math
 import numbers
 import re
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -60,13 +61,16 @@ def floats(values: Any, name: str) -> Floats:
     try:
         if is_pandas(values):
             values = np.where(values.isna(), np.nan, values.to_numpy(dtype=object)).tolist()
-        if np.iscomplexobj(values):
-            raise TypeError("they are complex")
+        kind = np.asanyarray(values).dtype.kind
+        if kind in "cmM":
+            raise TypeError("they are complex" if kind == "c" else "they are dates or durations")
         if isinstance(values, np.ma.MaskedArray):
             return np.ma.filled(values.astype(float), np.nan)
         return np.array(values, dtype=float, order="C")
     except (TypeError, ValueError) as error:
-        raise TypeError(f"{name} must hold real numbers: {error}.") from None
+        dates = re.search("dates|date'|[Tt]ime(stamp|delta|')|Period", str(error))
+        mend = " Give times as numbers, such as years." if dates else ""
+        raise TypeError(f"{name} must hold real numbers: {error}.{mend}") from None
 
 
 def finite(values: Any, name: str) -> Floats:
@@ -99,7 +103,17 @@ def has_labels(values: Any) -> bool:
 
 def align(values: Any, ids: Array, name: str) -> Any:
     """Put a labelled pandas object in the order of `ids`. Anything else is returned as it is."""
-    if not has_labels(values) or list(values.index) == ids.tolist():
+    if not has_labels(values):
+        places = list(range(len(ids))) if is_pandas(values) and len(values) == len(ids) else None
+        if places and ids.tolist() != places and set(ids.tolist()) == set(places):
+            warnings.warn(
+                f"{name} has the default index, so it is matched by position, but the regions' ids "
+                f"are the same numbers in another order ({_some(ids)}). To match by label, pass "
+                f"{name}.loc[ids]; to match by position, pass it without an index.",
+                stacklevel=2,
+            )
+        return values
+    if list(values.index) == ids.tolist():
         return values
     row_of = {label: row for row, label in enumerate(labels(values.index, name).tolist())}
     if row_of.keys().isdisjoint(ids.tolist()):  # 51001 and "51001" are the same label
@@ -118,9 +132,20 @@ def align(values: Any, ids: Array, name: str) -> Any:
         )
         raise ValueError(
             f"{name} is matched to the regions by its index, but {fault}. Give both the same "
-            f"labels, or pass {name}.to_numpy() to match by position."
+            f"labels, or pass {name}.reset_index(drop=True) to match by position."
         )
     return values.iloc[[row_of[label] for label in ids.tolist()]]
+
+
+def align_columns(table: Any, names: Array, name: str) -> Any:
+    """Put a DataFrame's columns in the order of these names, unless it has none of them."""
+    shared = set(getattr(table, "columns", ())) & set(names.tolist())
+    if shared and not len(shared) == len(names) == len(table.columns):
+        raise ValueError(
+            f"{name} has only some of the columns {names.tolist()}. Give it the same names, or "
+            "none of them to match by position."
+        )
+    return table[names.tolist()] if shared else table
 
 
 def _some(ids: Array) -> str:
@@ -174,13 +199,26 @@ def column(values: Any, ids: Array, name: str) -> list[Any]:
     values = align(values, ids, name)
     if isinstance(values, str) or not hasattr(values, "__len__"):
         raise TypeError(f"{name} must hold a label for each row; got {values!r}.")
-    items = values.tolist() if hasattr(values, "tolist") else list(values)
+    if isinstance(values, np.ndarray) and values.dtype.kind in "mM":  # tolist may give integers
+        values = values.astype(f"{values.dtype.kind}8[us]")
+    if hasattr(values, "columns"):  # several columns label a row together
+        items = list(
+            zip(*(column(part.tolist(), ids, name) for _, part in values.items()), strict=True)
+        )
+    else:
+        items = values.tolist() if hasattr(values, "tolist") else list(values)
     if len(items) != len(ids):
         raise ValueError(f"{name} has length {len(items)}, but there are {len(ids)} rows.")
     for row, item in zip(ids.tolist(), items, strict=True):
         if item is None or isinstance(item, list) or str(item == item) != "True":  # NaN, NA
             raise ValueError(f"{name} has no label for row {row!r}.")
     return items
+
+
+def categories(values: Any) -> list[Any] | None:
+    """Those of a pandas categorical, in its order."""
+    found = getattr(getattr(values, "dtype", None), "categories", None)
+    return None if found is None else found.tolist()
 
 
 def levels(items: Sequence[Any], name: str) -> Array:

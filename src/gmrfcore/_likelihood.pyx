@@ -6,7 +6,7 @@ contributes nothing, unless it is listed in `intervals`: its count lies from `lo
 
 import numpy as np
 
-from libc.math cimport INFINITY, M_PI, NAN, exp, fabs, floor, lgamma, log, log1p
+from libc.math cimport INFINITY, M_PI, NAN, exp, expm1, fabs, floor, lgamma, log, log1p
 
 cdef enum:
     POISSON, BINOMIAL, NEGATIVE_BINOMIAL, GAUSSIAN
@@ -168,10 +168,11 @@ cdef double _log_interval(
         return 0 if high == INFINITY else NAN
     if high == INFINITY:  # the tail may be long, so take the complement where that is accurate
         below = _log_interval(family, 0, low - 1, exposure, predictor, parameter, score)
-        if below < -1e-4:
-            below = exp(below)
-            score[0] *= -below / (1 - below)
-            return log1p(-below)
+        if below < -1e-4 or (b > 0.9999 and below < -1e-11):
+            score[0] *= exp(below) / expm1(below)
+            return log(-expm1(below))
+        if b > 0.9999:  # the probability is lost in rounding, and the sum endless
+            return NAN
     peak = min(max(floor((a - b) / (1 - b)), low), high)
     moment, y, term = peak, peak, 1
     while y < high and term > 1e-17 * total:

@@ -9,9 +9,10 @@ from scipy import special
 
 from . import _checks
 from ._typing import Floats
-from .priors import Improper, PCPrecision, Prior
+from .priors import Improper, PCPrecision, Prior, Uniform
 
-# Positive quantities stay within exp(+-60), where their squares and inverses are still numbers.
+# Positive quantities stay within exp(+-60) of 1 or of their typical size, so that their squares
+# and inverses are still numbers.
 _LOG_LIMIT = 60.0
 # Correlations stay 1.5e-8 short of their ends, where precision matrices become singular.
 LOGIT_LIMIT = 18.0
@@ -46,9 +47,10 @@ class Hyperparameter:
         low, high = self.prior.support
         if high <= 0:
             raise ValueError(f"{name} is positive, but its prior {self.prior} is not.")
-        self.low = math.log(low) if low > 0 else -_LOG_LIMIT
-        self.high = min(math.log(min(high, greatest)), _LOG_LIMIT)
         typical **= 1 / power
+        size = min(max(math.log(typical), -_LOG_LIMIT * 2), _LOG_LIMIT * 2)
+        self.low = math.log(low) if low > 0 else min(size, 0) - _LOG_LIMIT
+        self.high = min(math.log(min(high, greatest)), max(size, 0) + _LOG_LIMIT)
         if not isinstance(self.prior, Improper):
             first, last = self.prior.quantile([0.1, 0.9])
             typical = min(max(typical, first), last if last > 1e-6 * typical else typical)
@@ -95,6 +97,8 @@ class Correlation(Hyperparameter):
                     "The limits are the ICAR and IID effects."
                 )
             return
+        if isinstance(given, Improper) and not (given.power or given.scale):
+            self.prior = Uniform(floor, 1)
         low, high = np.clip(self.prior.support, floor, 1)
         if low >= high:
             raise ValueError(f"{name} lies in ({floor:g}, 1), but its prior {self.prior} does not.")

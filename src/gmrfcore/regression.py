@@ -56,7 +56,13 @@ def named_columns(covariates: Any) -> dict[str, Any]:
 def covariate_column(values: Any, ids: Array, name: str) -> Floats:
     """A finite number for each row."""
     label = f"covariates[{name!r}]"
-    column = _checks.per_region(values, ids, label)
+    mend = "Give a column of 0 and 1 for each level but one, as pandas.get_dummies makes."
+    if _checks.categories(values) is not None:
+        raise TypeError(f"{label} is categorical. {mend}")
+    try:
+        column = _checks.per_region(values, ids, label)
+    except TypeError as error:
+        raise TypeError(f"{error} Is it categorical? {mend}") from None
     rule = "covariates must be finite, so fill it in"
     _checks.refuse_rows(~np.isfinite(column), column, ids, label, rule)
     return column

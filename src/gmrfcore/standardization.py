@@ -23,7 +23,8 @@ def expected_counts(
     rates : array_like or mapping, optional
         One for each stratum, for external standardisation.
     area, stratum : array_like, optional
-        The labels of each row of a long table. Without `area`, each row is an area.
+        The labels of each row of a long table. Without `area`, each row is an area. `stratum`
+        may be a DataFrame of several columns.
 
     Returns
     -------
@@ -50,8 +51,7 @@ def expected_counts(
             getattr(population, "columns", range(people.shape[1])), "population"
         )
         area_of, stratum_of = np.divmod(np.arange(people.size), len(strata))
-        if labelled and hasattr(cases, "columns"):
-            cases = _checks.align(cases.T, strata, "cases.T").T
+        cases = _checks.align_columns(cases, strata, "cases") if labelled else cases
     else:
         names = [0] * len(rows) if stratum is None else _checks.column(stratum, rows, "stratum")
         strata = _checks.levels(names, "stratum")

@@ -28,12 +28,7 @@ _NUGGET = 1e-10
 def _coefficient_spline(name: str) -> CubicSpline:
     text = resources.files(__package__).joinpath("stencils.csv").read_text()
     table = np.array([row[1:8] for row in csv.reader(text.splitlines()) if row[0] == name], float)
-    knots, coefficients = np.log(table[:, 0]), table[:, 1:]
-    if name == "spherical":
-        # Its best fit has a narrow valley in the spectrum, which dips below zero between the
-        # fitted frequencies. A trace of the Matern stencil fills that in.
-        coefficients = 0.99 * coefficients + 0.01 * _coefficient_spline("matern")(knots)
-    return CubicSpline(knots, coefficients)
+    return CubicSpline(np.log(table[:, 0]), table[:, 1:])
 
 
 def _log_range(range_: float) -> float:

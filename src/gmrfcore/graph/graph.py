@@ -1,6 +1,7 @@
 """`Graph`: which areas are neighbours."""
 
 import os
+import warnings
 from typing import Any
 
 import numpy as np
@@ -81,8 +82,15 @@ class Graph:
         if ids is None:
             ids = dict.fromkeys(ends)
             if all(isinstance(end, int | np.integer) for end in ids):
-                ids = range(max(ids, default=-1) + 1)
+                linked, ids = ids, range(max(ids, default=-1) + 1)
                 require_memory(200.0 * len(ids), f"A graph of {len(ids):,} nodes", "Give ids=.")
+                if linked and (min(linked) > 0 or 2 * len(linked) < len(ids)):
+                    warnings.warn(
+                        "Without ids=, whole numbers are positions from 0, which leaves "
+                        f"{len(ids) - len(linked):,} of {len(ids):,} nodes with no edge. If they "
+                        "are labels, list them in ids=.",
+                        stacklevel=2,
+                    )
         ids = _checks.labels(ids, "ids")
         if not len(ids):
             raise ValueError("A graph needs at least one node; give pairs or ids.")

@@ -75,11 +75,11 @@ class ArealModel(base.Model):
         _check_effects(effects)
         dimension, ids = self._label_rows(observed, effects)
         observations, parameter = read_observations(observed, expected, ids, family, censored)
-        base.require_bounded_level(observations, intercept)
         columns = regression.row_covariates(covariates, ids)
         if not (effects or columns or intercept):
             raise ValueError("The model is empty: give it effects, covariates or an intercept.")
         self._rows = {dimension: ids}
+        self._on_graph = [name for name in effects if isinstance(effects[name], _OnGraph)]
         self._problem = ArealProblem(
             observations,
             [_attach(name, effect, ids, observations) for name, effect in effects.items()],
@@ -88,6 +88,7 @@ class ArealModel(base.Model):
             ),
             parameter,
         )
+        self._require_proper()
         names = [member.name for member in self._problem.hyper.members]
         names += [*effects, *(f"{name}_id" for name in effects), *_RESERVED]
         for name in names:
@@ -178,6 +179,9 @@ class ArealModel(base.Model):
             else:
                 context.dims[component.name] = (f"{component.name}_id",)
                 context.coords[f"{component.name}_id"] = component.nodes
+            once = np.array_equal(np.sort(component.rows), np.arange(len(component.nodes)))
+            if once and component.name in self._on_graph and "row" in self._rows:
+                context.row_areas = component.nodes, component.rows
         return context
 
 

@@ -35,7 +35,20 @@ class Model:
         twin._problem = dataclasses.replace(
             self._problem, observations=self._observations.without(rows)
         )
+        twin._require_proper()
         return twin
+
+    def _require_proper(self) -> None:
+        """Refuse data that leave the posterior improper under a flat prior."""
+        fixed = self._problem.regression
+        flat = fixed.has_intercept and fixed.precision[0] == 0
+        cells = np.arange(len(self._observations.values)).reshape(len(fixed.design), -1)
+        for disease in cells.T if flat else []:
+            if not self._observations.take(disease).bounds_level():
+                raise ValueError(
+                    "observed has no cases (or nothing but cases), so a flat intercept has no "
+                    "posterior. Give intercept a Normal prior, or set it to False."
+                )
 
 
 def sample(
@@ -68,12 +81,3 @@ def basic_context(
         context.dims["coef"] = ("covariate",)
         context.coords["covariate"] = np.array(regression.names, object)
     return context
-
-
-def require_bounded_level(observations: Observations, intercept: Any) -> None:
-    """A flat intercept needs data on both sides of it."""
-    if isinstance(intercept, bool | np.bool_) and intercept and not observations.bounds_level():
-        raise ValueError(
-            "observed has no cases (or nothing but cases), so a flat intercept has no posterior. "
-            "Give intercept a Normal prior, or set it to False."
-        )

@@ -1,6 +1,6 @@
 """Many fits at once: batches of models, and cross-validation."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from typing import Any, TypeVar
 
@@ -36,6 +36,8 @@ def sample_all(
     >>> [round(fit.mean().item(), 1) for fit in gm.sample_all(models, rng=1)]
     [0.5, 2.0]
     """
+    if isinstance(models, Mapping | Model):
+        raise TypeError(f"models must be a list of models; got {type(models).__name__}.")
     posteriors = _map(
         _fit, [(_check_model(model),) for model in models], rng, executor, progress, options
     )
@@ -69,13 +71,17 @@ def cross_validate(
     cells = np.flatnonzero(_check_model(model)._observations.exposure > 0)
     if not 2 <= _checks.integer(folds, "folds") <= len(cells):
         raise ValueError(f"folds must be from 2 to the {len(cells)} observations; got {folds}.")
+    if (keep := options.get("keep")) is not None:
+        options["keep"] = ["risk", *([keep] if isinstance(keep, str) else keep)]
     rng = _checks.generator(rng)
     fold_of = np.full(len(model._observations.values), -1)
     fold_of[rng.permutation(cells)] = np.arange(len(cells)) % folds
-    tasks = [
-        (model._without(fold_of == k), fold_of == k, model._observations.values)
-        for k in range(folds + 1)
-    ]
+    tasks = []
+    for k in range(folds + 1):
+        try:
+            tasks.append((model._without(fold_of == k), fold_of == k, model._observations.values))
+        except ValueError as error:
+            raise ValueError(f"With fold {k} held out: {error}") from None
     scores, fits = zip(*_map(_score, tasks, rng, executor, progress, options), strict=True)
     means = [part.mean(axis=1) for part in (*scores[:-1], np.hstack(scores))]
     names = ("squared_bias", "variance", "mse", "coverage", "length", "p_dic", "p_waic", "r_hat")

@@ -94,7 +94,6 @@ class LatticeModel(base.Model):
         observations, parameter = read_observations(
             observed, expected, lattice.ids, family, censored
         )
-        base.require_bounded_level(observations, intercept)
         columns, on_nodes = _read_covariates(covariates, lattice)
         scale, typical = observations.scale, observations.typical_precision()
         fixed_effects = regression.regression(
@@ -120,6 +119,7 @@ class LatticeModel(base.Model):
             has_unstructured,
             surface_draws=0,
         )
+        self._require_proper()
 
     def sample(
         self,
@@ -286,11 +286,11 @@ def _choose_sampler(problem: LatticeProblem, method: str, order: int | None) -> 
 
 
 def _warn_about_range(draws: Floats, parameter: Hyperparameter, cell_size: float) -> None:
-    if np.median(draws) < 2 * cell_size and parameter.prior:
+    if np.median(draws) < (2 if parameter.prior else 0.5) * cell_size:
         warnings.warn(
             f"The cells ({cell_size:.4g}) are too coarse for the range (median "
-            f"{np.median(draws):.4g}). Use more nodes, or unstructured=True if regions differ "
-            "without a spatial pattern.",
+            f"{np.median(draws):.4g}, in map units; metres for longitude and latitude). Use more "
+            "nodes, or unstructured=True if regions differ without a spatial pattern.",
             stacklevel=3,
         )
     if parameter.prior is None:

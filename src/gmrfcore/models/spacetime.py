@@ -36,14 +36,14 @@ class SpaceTimeModel(ArealModel):
         Its ids are the values of the area column.
     area, group, time, cases, population : str
         The names of the columns. Times are numbers, such as the midpoints of periods. `group`
-        may be None, or a list of columns.
+        may be None, or a list of columns. Groups are sorted, or in a categorical's order.
     priors : {"default", "informative", "noninformative"} or dict
         The last two are the sets of the paper's Table 1; "informative" is for its four age groups
         and times in years. A dict changes the default: its keys are ``level`` and ``trend`` (a
         Normal, ``Improper()``, or a list by group), ``area_effect_variance``,
         ``area_slope_variance``, ``noise_variance``, ``area_effect_rho`` and ``area_slope_rho``.
     family, censored
-        As in `ArealModel`. The bounds are two numbers.
+        As in `ArealModel`. A bound is a number, or has a value for each row of `table`.
 
     Examples
     --------
@@ -69,7 +69,7 @@ class SpaceTimeModel(ArealModel):
         population: str = "population",
         priors: str | Mapping[str, Any] = "default",
         family: Any = "poisson",
-        censored: tuple[float, float] | None = None,
+        censored: Any = None,
     ) -> None:
         axes, cell = _read_cells(table, check_graph(graph), area, group, time)
         shape = tuple(map(len, axes.values()))
@@ -79,11 +79,14 @@ class SpaceTimeModel(ArealModel):
         observed, exposure = np.full((2, len(keys)), np.nan)
         for grid, name in ((observed, cases), (exposure, population)):
             grid[cell] = _checks.floats(_column(table, name, len(cell)), name)
-        if censored is not None:
-            low, high = (
-                np.where(exposure > 0, _checks.floats(end, "censored"), np.nan) for end in censored
+        for bad in keys[~(exposure > 0) & (observed > 0) | (exposure < 0)][:1].tolist():
+            raise ValueError(
+                f"Column {population!r} must be positive where cases were observed, and never "
+                f"negative; see the cell {bad}."
             )
-            censored = (low, high)  # type: ignore[assignment]
+        observed[np.isnan(exposure)] = np.nan
+        if isinstance(censored, tuple | list):
+            censored = [_bound_by_cell(end, table, cell, exposure) for end in censored]
         areas, groups, periods = np.unravel_index(np.arange(len(keys)), shape)
         times = axes["time"].astype(float)
         self._mean_time, centred = times.mean(), (times - times.mean())[periods]
@@ -106,8 +109,7 @@ class SpaceTimeModel(ArealModel):
             )
             for name, weights in (("area_effect", None), ("area_slope", centred))
         }
-        spacetime_priors.check_propriety(chosen, observed.reshape(shape))
-        self._row_ids = keys
+        self._row_ids, self._shape = keys, shape
         super().__init__(
             observed,
             exposure,
@@ -124,13 +126,15 @@ class SpaceTimeModel(ArealModel):
         """A summary of the rates, with a row for each (area, group, time)."""
         table, per = posterior.summary("risk"), _checks.positive(per, "per")
         return Table(
-            table.index, {k: v if k in ("ess", "r_hat") else per * v for k, v in table.items()}
+            table.index,
+            {k: v if k in ("ess", "r_hat") else per * v for k, v in table.items()},
+            table._names,
         )
 
     def predict(self, posterior: Posterior, time: Any, rng: Seed = None) -> Posterior:
         """Draws of ``risk`` by area and group at other times, with fresh extra variation."""
+        lead = np.atleast_1d(_checks.finite(time, "time")) - self._mean_time
         times = _checks.labels(np.atleast_1d(time), "time")
-        lead = _checks.finite(times, "time") - self._mean_time
         level, slope = (
             (posterior[by_area][:, :, :, None] + posterior[by_group][:, :, None, :])[..., None]
             for by_area, by_group in (("area_effect", "level"), ("area_slope", "trend"))
@@ -212,12 +216,17 @@ class SpaceTimeModel(ArealModel):
         labels = [posterior.coords[dim].tolist() for dim in ("group", "time")]
         return panel_plots.grid_of_maps(regions, values, labels[0], labels[1], heading, ax)
 
+    def _require_proper(self) -> None:
+        data = self._observations
+        least = np.where(data.censored, data.bounds[0], data.values)
+        spacetime_priors.check_propriety(self._priors, least.reshape(self._shape))
+
     def _label_rows(self, observed: Any, effects: Mapping[str, Any]) -> tuple[str, Array]:
         return "cell", self._row_ids
 
     def _context(self, run: Any) -> Context:
         """Also reshapes the draws: the engine's rows are the cells, and its betas `coef`."""
-        trace, shape = run.trace, tuple(map(len, self._rows.values()))
+        trace, shape = run.trace, self._shape
         if "coef" in trace:
             trace["level"], trace["trend"] = np.split(trace.pop("coef"), 2, axis=2)
         for name in trace.keys() & {"risk", "noise"}:
@@ -236,11 +245,22 @@ def _column(table: Any, name: str, length: int | None = None) -> Any:
     if name not in table:
         raise ValueError(
             f"table has no column {name!r}, only {list(table)}. Name its columns with area=, "
-            "group=, time=, cases= and population=."
+            "group= (None for one group), time=, cases= and population=."
         )
     if length is not None and len(table[name]) != length:
         raise ValueError(f"Column {name!r} has {len(table[name])} rows, but others have {length}.")
     return table[name]
+
+
+def _bound_by_cell(end: Any, table: Any, cell: Ints, exposure: Floats) -> Floats:
+    """One end of `censored` on the whole grid. A cell with no population has none."""
+    bound = np.full(len(exposure), np.nan)
+    if np.ndim(end) == 0:
+        bound[:] = _checks.floats(end, "censored")
+    else:
+        rows = table.index.to_numpy(object) if _checks.is_pandas(table) else np.arange(len(cell))
+        bound[cell] = _checks.per_region(end, rows, "censored")
+    return np.where(exposure > 0, bound, np.nan)
 
 
 def _read_cells(
@@ -256,6 +276,12 @@ def _read_cells(
         groups = ["all"] * len(rows) if group is None else labels(group)
     else:
         groups = [" ".join(map(str, parts)) for parts in zip(*map(labels, group), strict=True)]
+    order = _checks.categories(_column(table, group)) if isinstance(group, str) else None
+    names = (
+        _checks.levels(groups, "group")
+        if order is None
+        else _checks.labels(sorted(set(groups), key=order.index), "group")
+    )
     times: Floats = _checks.finite(labels(time), f"Column {time!r}")
     periods, period = np.unique(times, return_inverse=True)
     if len(periods) < 2:
@@ -264,7 +290,7 @@ def _read_cells(
         )
     axes = {
         "area": graph.ids,
-        "group": _checks.levels(groups, "group"),
+        "group": names,
         "time": periods.astype(int) if (periods % 1 == 0).all() else periods,
     }
     shape = tuple(map(len, axes.values()))

@@ -70,7 +70,9 @@ def check_propriety(chosen: Mapping[str, Any], cases: Floats) -> None:
         return
     a, b = np.transpose(
         [
-            (-p.power - 1, p.scale) if isinstance(p, Improper) else (getattr(p, "shape", 1e-9), 1)
+            (-p.power - 1, p.scale)
+            if isinstance(p, Improper)
+            else (p.shape if isinstance(p, InverseGamma) else 1e-9, 1)
             for p in priors
         ]
     )
@@ -90,6 +92,13 @@ def check_propriety(chosen: Mapping[str, Any], cases: Floats) -> None:
             positive.sum() / 2 - n_groups + a[0] + np.minimum(a[1:], 0).sum() > 0,
         ),
     ]
+    # Areas without cases cannot bound a variance. With a flat level, the likelihood of a large
+    # variance falls as its power (1 - areas) / 2, which asks more than (b2) when a < -1.
+    n_times = positive.any(axis=1).sum(axis=1)
+    for j, kind in ((1, "with cases"), (2, "with cases at two or more times")):
+        count = (n_times >= j).sum()
+        condition = f"(b2): {_VARIANCES[j]} needs areas + 2 a > 1, of the {count} areas {kind}"
+        conditions.append((condition, not isinstance(priors[j], Improper) or count + 2 * a[j] > 1))
     for condition, holds in conditions:
         if not holds:
             raise ValueError(

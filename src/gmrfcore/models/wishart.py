@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from .. import _archive, _checks, geometry, priors, regression
+from .. import _checks, geometry, priors, regression
 from .._typing import Array, Bools, Floats, Seed
 from ..graph import Graph, check_graph
 from ..observations import Observations, read_observations
@@ -16,19 +16,13 @@ from ..results import network_plots
 from ..results.posterior import Context, Posterior
 from ..results.table import Table
 from ..samplers import runner
-from ..samplers.checkpoint import digest
-from ..samplers.gwishart import BandedGraph, log_constant_steps
+from ..samplers.gwishart import BandedGraph
 from ..samplers.wishart import WishartProblem, WishartSampler
-from . import base
+from . import base, wishart_constants
 from .gwishart import check_df
 
-PAPER_RHOS = np.r_[0:81:5, 82:91:2, 91:100] / 100
 MOST_NODES_FOR_RHO = 200
 MOST_OUTCOMES, MOST_OUTCOMES_FOR_GRAPH = 50, 12
-_SWEEPS = 10_000
-
-# Ratios of normalising constants by the digest of the prior: steps and their errors.
-_ESTIMATES: dict[str, tuple[Floats, Floats]] = {}
 
 
 class WishartModel(base.Model):
@@ -107,8 +101,6 @@ class WishartModel(base.Model):
         if intercept is None:
             level = observations.level()
             intercept = priors.Normal(round(level) if abs(level) > 2 else 0, 1)
-        for column in np.arange(len(observations.values)).reshape(-1, n_outcomes).T:
-            base.require_bounded_level(observations.take(column), intercept)
         columns = regression.row_covariates(covariates, graph.ids)
         if not (intercept or columns):
             raise ValueError("WishartModel needs an intercept or a covariate.")
@@ -125,7 +117,8 @@ class WishartModel(base.Model):
             _read_precision(precision, single),
             rhos,
         )
-        self._estimate: tuple[Floats, Floats] | None = None
+        self._require_proper()
+        self._estimate: wishart_constants.Estimate | None = None
 
     def normalizing_constants(
         self,
@@ -136,8 +129,8 @@ class WishartModel(base.Model):
     ) -> Table:
         """The log normalising constant of the prior of K at each `rho`, less that at the first.
 
-        `sample` calls this if need be. The estimate depends only on the graph and the prior, and
-        is kept for every model in this process that shares them.
+        `sample` calls this if need be. The default estimate depends only on the graph and the
+        prior, and is kept for every model in this process that shares them.
 
         Parameters
         ----------
@@ -151,31 +144,20 @@ class WishartModel(base.Model):
         Table
             ``log_constant``; and the ``step`` from the row before, with its Monte Carlo ``error``.
         """
-        problem = self._problem
-        truncated = problem.spatial == "truncated"
-        key = digest(
-            [problem.graph.adjacency, problem.spatial, problem.df, problem.rhos, problem.pinned]
-        )
+        n_sweeps = None if n_sweeps is None else _checks.integer(n_sweeps, "n_sweeps")
         if path is not None and n_sweeps is None and os.path.exists(path):
-            stored = _archive.read(path, "table of normalising constants")
-            if stored["prior"] != key:
-                raise ValueError(f"{os.fspath(path)} is for another graph or prior.")
-            _ESTIMATES[key] = self._estimate = stored["steps"], stored["errors"]
-        elif problem.spatial == "car" or len(problem.rhos) == 1:
-            self._estimate = np.zeros(len(problem.rhos) - 1), np.zeros(len(problem.rhos) - 1)
-        elif n_sweeps is not None or not (self._estimate or key in _ESTIMATES):
-            sweeps = _checks.integer(_SWEEPS if n_sweeps is None else n_sweeps, "n_sweeps")
-            prior = problem.graph, problem.df, problem.matrices()[0], truncated, problem.pinned
-            with threadpool_limits(1):
-                self._estimate = log_constant_steps(*prior, sweeps, runner.n_threads(n_jobs))
-            _ESTIMATES.setdefault(key, self._estimate)
-        steps, errors = self._estimate = self._estimate or _ESTIMATES[key]
-        if path is not None:
-            tree = {"prior": key, "steps": steps, "errors": errors}
-            _archive.write(path, "table of normalising constants", tree)
-        steps, errors = np.r_[0, steps], np.r_[0, errors]
+            self._estimate = wishart_constants.read(path, self._problem)
+        else:
+            if n_sweeps is not None or self._estimate is None:
+                n_threads = runner.n_threads(n_jobs)
+                self._estimate = wishart_constants.estimate(self._problem, n_sweeps, n_threads)
+            if path is not None:
+                wishart_constants.write(path, self._problem, self._estimate)
+        wishart_constants.warn_if_rough(self._estimate)
+        steps, errors = (np.r_[0, column] for column in self._estimate)
         return Table(
-            problem.rhos.tolist(), {"log_constant": steps.cumsum(), "step": steps, "error": errors}
+            self._problem.rhos.tolist(),
+            {"log_constant": steps.cumsum(), "step": steps, "error": errors},
         )
 
     def sample(
@@ -215,7 +197,11 @@ class WishartModel(base.Model):
 
     def plot_outcome_graph(self, posterior: Posterior, *, ax: Any = None) -> Any:
         """Draw the diseases, with each edge as heavy as its inclusion probability."""
-        labels = posterior.coords.get("outcome", np.empty(0)).tolist()
+        if not self._problem.sample_links:
+            raise ValueError(
+                'The graph between diseases needs several diseases, and outcomes="gwishart".'
+            )
+        labels = posterior.coords["outcome"].tolist()
         return network_plots.inclusion_graph(labels, posterior.mean("outcome_graph"), ax)
 
     def plot_borders(self, posterior: Posterior, polygons: Any, *, ax: Any = None) -> Any:
@@ -263,12 +249,8 @@ def _read_counts(observed: Any, expected: Any, ids: Array) -> tuple[dict[str, Ar
     names = _checks.labels(
         getattr(observed, "columns", range(np.shape(observed)[1])), "observed.columns"
     )
-    if hasattr(observed, "columns") and hasattr(expected, "columns"):
-        # Columns are matched by name if they have the same names, in whatever order.
-        if set(expected.columns) == set(observed.columns):
-            expected = expected[observed.columns]
-        elif set(expected.columns) & set(observed.columns):
-            raise ValueError("observed and expected share only some of their column names.")
+    if hasattr(observed, "columns"):
+        expected = _checks.align_columns(expected, names, "expected")
     tables = []
     for name, table in (("observed", observed), ("expected", expected)):
         tables.append(_checks.floats(_checks.align(table, ids, name), name))
@@ -289,7 +271,7 @@ def _read_rhos(rho: Any) -> Floats:
         raise TypeError(
             "rho has a discrete prior here: give a number, or a list of equally likely ones."
         )
-    rhos = PAPER_RHOS if rho is None else np.unique(_checks.finite(rho, "rho"))
+    rhos = wishart_constants.PAPER_RHOS if rho is None else np.unique(_checks.finite(rho, "rho"))
     if not 0 < len(rhos) <= 200 or rhos[0] < 0 or rhos[-1] >= 1:
         raise ValueError(f"rho must be 1 to 200 values, each at least 0 and below 1; got {rho}.")
     return rhos

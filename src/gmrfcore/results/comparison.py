@@ -105,7 +105,7 @@ class Comparison:
 
 def _columns(runs: Mapping[Any, Any], name: str) -> tuple[list[str], dict[Any, Floats]]:
     """The labels of a quantity's numbers, and each run's array (chain, draw, number)."""
-    labelled = [run._labels(name) for run in runs.values() if isinstance(run, Posterior)]
+    labelled = [run._context.labels(name) for run in runs.values() if isinstance(run, Posterior)]
     arrays, labels = {}, labelled[0] if labelled else None
     for key, run in runs.items():
         array = np.atleast_2d(_checks.finite(run[name], f"runs[{key!r}][{name!r}]"))
@@ -115,7 +115,7 @@ def _columns(runs: Mapping[Any, Any], name: str) -> tuple[list[str], dict[Any, F
             )
         labels = labels or [f"{name}{list(k) if k else ''}" for k in np.ndindex(array.shape[2:])]
         arrays[key] = array.reshape(*array.shape[:2], -1)
-        own = run._labels(name) if isinstance(run, Posterior) else labels
+        own = run._context.labels(name) if isinstance(run, Posterior) else labels
         if arrays[key].shape[2] != len(labels) or set(own) != set(labels):
             raise ValueError(
                 f"{name!r} of run {key!r} has another shape or other labels than the rest."

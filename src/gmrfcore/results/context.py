@@ -1,14 +1,20 @@
 """What gives a posterior's draws their meaning."""
 
-from dataclasses import dataclass
+import dataclasses
+import itertools
+import warnings
+from collections.abc import Mapping
+from typing import Any
 
-from .. import geometry
-from .._typing import Array
+import numpy as np
+
+from .. import _checks, geometry
+from .._typing import Array, Ints
 from ..observations import Observations
 from .surface import Surface
 
 
-@dataclass
+@dataclasses.dataclass
 class Context:
     dims: dict[str, tuple[str, ...]]  # of each array with more axes than (chain, draw)
     coords: dict[str, Array]  # the labels along each dimension
@@ -16,3 +22,83 @@ class Context:
     fixed: tuple[str, ...] = ()  # quantities that were not sampled
     regions: geometry.Regions | None = None
     surface: Surface | None = None
+    # Where an `index` gives each area of a graph one row: the graph's ids, and each row's node.
+    row_areas: tuple[Array, Ints] | None = None
+
+    def labels(self, name: str, bare: bool = False) -> list[Any]:
+        """One for each element: as text with the name, or bare."""
+        axes = [self.coords[dim].tolist() for dim in self.dims.get(name, ())]
+        if not axes:
+            return [name]
+        if bare:
+            return axes[0] if len(axes) == 1 else list(itertools.product(*axes))
+        return [f"{name}[{', '.join(map(str, key))}]" for key in itertools.product(*axes)]
+
+    def match(self, table: Any, name: str, argument: str) -> Ints:
+        """For each region of a quantity, the row of a user's table or list that belongs to it."""
+        dims = self.dims.get(name, ())
+        if len(dims) != 1:
+            mend = f" First fix the others, as in select({dims[-1]}=...)." if dims else ""
+            raise ValueError(f"{name} does not have one value a region.{mend}")
+        ids, rows = self.coords[dims[0]], np.arange(len(table))
+        order: Ints = rows
+        labelled = _checks.has_labels(table)
+        if len(table) != len(ids) and not labelled:
+            raise ValueError(f"{argument} has {len(table)} rows, for {len(ids)} regions.")
+        if self.row_areas and dims == ("row",) and not (labelled and self._labels_rows(table)):
+            ids, order = self.row_areas
+            if not labelled and (order != rows).any():
+                warnings.warn(
+                    f"{argument} has no labels, so it is taken to be in the graph's order, which "
+                    "is not that of the model's rows. Index it by area to be sure.",
+                    stacklevel=3,
+                )
+        if _checks.is_pandas(table):
+            import pandas
+
+            rows = _checks.align(pandas.Series(rows, table.index), ids, argument).to_numpy()
+        return rows[order]
+
+    def _labels_rows(self, table: Any) -> bool:
+        own = self.coords["row"].tolist()
+        return own != list(range(len(own))) and set(own) == set(table.index)
+
+    def outlines(self, polygons: Any, name: str) -> geometry.Regions:
+        """Planar polygons for a map of a quantity: the user's, or else the model's own."""
+        if polygons is not None:
+            regions = geometry.read_polygons(polygons)
+            rows = self.match(polygons, name, "polygons")
+            regions = geometry.Regions(regions.shapes[rows], regions.ids[rows], regions.crs)
+            return geometry.planar(regions) if regions.crs else regions
+        regions_of_model = self.regions or (self.surface and self.surface.lattice._outlines())
+        if not regions_of_model:
+            raise ValueError("This posterior has no outlines; pass polygons=.")
+        if self.dims.get(name) != ("region",):
+            raise ValueError(f"{name} does not have one value a region.")
+        return regions_of_model
+
+    def select(
+        self, draws: Mapping[str, Array], chosen: Mapping[str, Any]
+    ) -> tuple[dict[str, Array], "Context"]:
+        """The draws and their context at one label of some dimensions, which are dropped."""
+        options = [dim for dim in ("outcome", "group", "time") if dim in self.coords]
+        places: dict[str, Any] = {}
+        for dim, label in chosen.items():
+            if dim not in options:
+                raise ValueError(f"select takes {options or 'nothing'} here; got {dim}=.")
+            places[dim] = _checks.positions([label], self.coords[dim], dim)[0]
+
+        def index(name: str) -> tuple[Any, ...]:
+            return ..., *(places.get(dim, np.s_[:]) for dim in self.dims.get(name, ()))
+
+        data = self.observations
+        if data:
+            shape = [len(self.coords[dim]) for dim in self.dims["risk"]]
+            data = data.take(np.arange(len(data.values)).reshape(shape)[index("risk")].ravel())
+        context = dataclasses.replace(
+            self,
+            dims={k: tuple(d for d in dims if d not in places) for k, dims in self.dims.items()},
+            coords={dim: labels for dim, labels in self.coords.items() if dim not in places},
+            observations=data,
+        )
+        return {name: values[index(name)] for name, values in draws.items()}, context

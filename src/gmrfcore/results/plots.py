@@ -32,7 +32,7 @@ def map_size(regions: geometry.Regions) -> tuple[float, float]:
     """A panel size that suits the regions' outline and leaves room for a colour bar."""
     left, bottom, right, top = require("shapely").total_bounds(regions.shapes)
     aspect = np.clip((right - left) / (top - bottom), 0.5, 3) ** 0.5
-    return 4.2 * aspect + 1.1, 4.2 / aspect + 0.4
+    return 4.2 * aspect + 1.4, 4.2 / aspect + 0.4
 
 
 def surface_map(
@@ -139,7 +139,13 @@ def colour_bar(mappable: Any, ax: Any, **options: Any) -> None:
     if isinstance(norm, require("matplotlib.colors").LogNorm):
         digits = 2 if norm.vmax > 1.8 * norm.vmin else 3
         ticks = [float(f"{value:.{digits}g}") for value in norm.inverse(np.linspace(0.06, 0.94, 5))]
-        bar.set_ticks(ticks, labels=[f"{tick:g}" for tick in ticks])
+        bar.set_ticks(
+            ticks,
+            labels=[
+                np.format_float_positional(tick, trim="-") if 1e-6 < tick < 1e6 else f"{tick:g}"
+                for tick in ticks
+            ],
+        )
         bar.minorticks_off()
 
 

@@ -1,7 +1,6 @@
 """`Posterior`: the draws of any model."""
 
 import html
-import itertools
 import os
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -9,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .. import _checks, geometry
+from .. import _checks
 from .._typing import Array, Floats, Seed
 from ..lattice.overlay import overlay
 from ..observations import Observations
@@ -95,16 +94,39 @@ class Posterior(Mapping[str, Array]):
     def summary(self, names: str | Sequence[str] | None = None) -> Table:
         """Mean, sd, median, 95% interval, ESS and R-hat, with a row for each number.
 
-        For one name given as a string, the rows have that quantity's own labels, so
-        ``districts.join(posterior.summary("risk").to_pandas())`` lines up.
+        For one name given as a string, the rows have that quantity's own labels.
         """
         index: list[Any] = []
         blocks = []
         for name in [names] if isinstance(names, str) else self if names is None else names:
             blocks.append(self._statistics(name))
-            index += self._labels(name, bare=isinstance(names, str))
+            index += self._context.labels(name, bare=isinstance(names, str))
         columns = ("mean", "sd", "2.5%", "median", "97.5%", "ess", "r_hat")
-        return Table(index, dict(zip(columns, np.hstack([np.zeros((7, 0)), *blocks]), strict=True)))
+        values = dict(zip(columns, np.hstack([np.zeros((7, 0)), *blocks]), strict=True))
+        dims = self._context.dims.get(names, ()) if isinstance(names, str) else ()
+        return Table(index, values, dims)
+
+    def join(self, frame: Any, name: str = "risk") -> Any:
+        """A copy of a DataFrame or GeoDataFrame of the regions, with a summary in new columns.
+
+        Its rows are matched as the model's data were: by label, or with the default index by
+        position. The columns are ``risk_mean``, ``risk_sd`` and so on.
+        """
+        if not (_checks.is_pandas(frame) and hasattr(frame, "columns")):
+            raise TypeError(f"frame must be a DataFrame; got {type(frame).__name__}.")
+        table, places = self.summary(name), np.argsort(self._context.match(frame, name, "frame"))
+        columns = {f"{name}_{key}": values[places] for key, values in table.items()}
+        for taken in columns.keys() & set(frame.columns):
+            raise ValueError(f"frame already has a column {taken!r}; drop or rename it.")
+        return frame.assign(**columns)
+
+    def select(self, **labels: Any) -> "Posterior":
+        """The posterior for one ``outcome``, ``group`` or ``time``, without that dimension.
+
+        So ``posterior.select(outcome="lung").plot_regions(polygons=districts)`` maps one disease.
+        """
+        draws, context = self._context.select(self._draws, labels)
+        return Posterior(draws, context, dict(self.stats), dict(self.info))
 
     def aggregate(self, polygons: Any) -> "Posterior":
         """The risks of other polygons, from the surfaces that were kept.
@@ -149,14 +171,17 @@ class Posterior(Mapping[str, Array]):
             "ratio": approximation / self.mean(),
             "least_ratio": ratios.min(axis=(0, 1)),
         }
-        return Table(self._labels("risk", bare=True), columns)
+        return Table(self._context.labels("risk", bare=True), columns)
 
     def log_likelihood(self) -> Floats:
         """The log likelihood of each observation (0 if it is missing), shaped like ``risk``."""
         return self._by_row(self._data().log_likelihood)
 
     def predictive(self, rng: Seed = None) -> Floats:
-        """Posterior predictive draws of every observation, missing ones included."""
+        """Posterior predictive draws of every observation, missing ones included.
+
+        They are new counts, so those of censored rows need not lie within the bounds.
+        """
         generator = _checks.generator(rng)
         return self._by_row(
             lambda risk, parameter: self._data().simulate(risk, parameter, generator)
@@ -217,7 +242,8 @@ class Posterior(Mapping[str, Array]):
         be. Returns the Axes. Other keywords go to Matplotlib's ``PatchCollection``.
         """
         _checks.choice(statistic, "statistic", ("mean", "sd", "exceedance", "raw"))
-        regions = self._regions(polygons, name)
+        name = "risk" if statistic == "raw" else name
+        regions = self._context.outlines(polygons, name)
         values = {
             "mean": lambda: self.mean(name),
             "sd": lambda: self[name].std(axis=(0, 1)),
@@ -229,7 +255,7 @@ class Posterior(Mapping[str, Array]):
 
     def plot_smoothing(self, *, polygons: Any = None, ax: Any = None) -> Any:
         """Map the raw ratios beside the posterior mean risks, on one scale. `ax` is two Axes."""
-        regions = self._regions(polygons, "risk")
+        regions = self._context.outlines(polygons, "risk")
         return plots.smoothing_maps(regions, self._raw_ratios(), self.mean(), ax)
 
     def plot_trace(self, names: str | Sequence[str] | None = None, *, ax: Any = None) -> Any:
@@ -243,7 +269,7 @@ class Posterior(Mapping[str, Array]):
         traces = {}
         for name in [names] if isinstance(names, str) else names:
             slowest = int(np.argmin(np.nan_to_num(self.ess(name))))
-            traces[self._labels(name)[slowest]] = self._columns(name)[:, :, slowest]
+            traces[self._context.labels(name)[slowest]] = self._columns(name)[:, :, slowest]
         return plots.traces(traces, ax)
 
     def __repr__(self) -> str:
@@ -277,14 +303,6 @@ class Posterior(Mapping[str, Array]):
     def _columns(self, name: str) -> Array:
         return self[name].reshape(*self[name].shape[:2], -1)
 
-    def _labels(self, name: str, bare: bool = False) -> list[Any]:
-        axes = [self._context.coords[dim].tolist() for dim in self._context.dims.get(name, ())]
-        if not axes:
-            return [name]
-        if bare:
-            return axes[0] if len(axes) == 1 else list(itertools.product(*axes))
-        return [f"{name}[{', '.join(map(str, key))}]" for key in itertools.product(*axes)]
-
     def _convergence(self, name: str) -> tuple[Floats, Floats]:
         if name not in self._diagnostics:
             self._diagnostics[name] = diagnostics.convergence(self[name])
@@ -299,16 +317,6 @@ class Posterior(Mapping[str, Array]):
             sd = rows.std(axis=1, ddof=min(rows.shape[1] - 1, 1))
             blocks.append([rows.mean(axis=1), sd, *np.quantile(rows, [0.025, 0.5, 0.975], axis=1)])
         return np.vstack([np.hstack(blocks), np.ravel(self.ess(name)), np.ravel(self.rhat(name))])
-
-    def _regions(self, polygons: Any, name: str) -> geometry.Regions:
-        context = self._context
-        if self[name].ndim != 3:
-            raise ValueError(f"{name} does not have one value a region, so it cannot be mapped.")
-        if polygons is not None:
-            return geometry.matched(polygons, context.coords[context.dims[name][0]])
-        if not (context.regions or context.surface):
-            raise ValueError("This posterior has no outlines; pass polygons=.")
-        return context.regions or self.surface.lattice._outlines()
 
     def _data(self) -> Observations:
         if self._context.observations is None:
@@ -351,10 +359,10 @@ class Posterior(Mapping[str, Array]):
                 self._suspects[name] = columns, np.ravel(found[0]), np.ravel(found[1])
             columns, rhat, ess = self._suspects[name]
             if (rhat > 1.01).any():
-                label = self._labels(name)[columns[np.nanargmax(rhat)]]
+                label = self._context.labels(name)[columns[np.nanargmax(rhat)]]
                 faults.append(f"{label} has R-hat {np.nanmax(rhat):.3f}")
             elif not (ess >= 100 * n_chains).all():
-                label = self._labels(name)[columns[np.argmin(np.nan_to_num(ess))]]
+                label = self._context.labels(name)[columns[np.argmin(np.nan_to_num(ess))]]
                 faults.append(f"{label} has ESS {ess.min():.0f}")
             elif n_chains == 1 and len(rhat) and np.isnan(rhat).all():
                 faults.append(f"{name} never moved")

@@ -32,6 +32,8 @@ def save(
         tree["observations"] = {
             k: vars(data)[k] for k in ("family", "observed", "expected", "bounds")
         }
+    if context.row_areas:
+        tree["row_areas"] = context.row_areas
     if context.regions:
         tree["regions"] = _regions_tree(context.regions)
     if surface := context.surface:
@@ -54,6 +56,7 @@ def load(path: str | os.PathLike[str]) -> tuple[_Arrays, Context, _Arrays, dict[
     tree = _archive.read(path, "posterior")
     try:
         context = Context(tree["dims"], tree["coords"], fixed=tree["fixed"])
+        context.row_areas = tree.get("row_areas")
         for name, values in tree["draws"].items():
             if values.shape[2:] != tuple(
                 len(context.coords[d]) for d in context.dims.get(name, ())

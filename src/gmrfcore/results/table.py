@@ -18,8 +18,10 @@ class Table(Mapping[str, Array]):
     ``table["mean"]`` is an array, and ``table.row("precision")`` a dict.
     """
 
-    def __init__(self, index: Sequence[Any], columns: Mapping[str, Any]) -> None:
-        self.index = list(index)
+    def __init__(
+        self, index: Sequence[Any], columns: Mapping[str, Any], names: Sequence[str] = ()
+    ) -> None:
+        self.index, self._names = list(index), names  # of the parts of a label, if it has several
         self._columns = {name: np.asarray(values) for name, values in columns.items()}
 
     def __getitem__(self, name: str) -> Array:
@@ -43,7 +45,8 @@ class Table(Mapping[str, Array]):
     def to_pandas(self) -> Any:
         """The table as a DataFrame."""
         pandas = require("pandas")
-        return pandas.DataFrame(self._columns, index=pandas.Index(self.index))
+        frame = pandas.DataFrame(self._columns, index=pandas.Index(self.index))
+        return frame.rename_axis(list(self._names)) if len(self._names) > 1 else frame
 
     def _cells(self) -> list[list[str]]:
         n = len(self.index)

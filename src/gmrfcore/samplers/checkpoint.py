@@ -56,8 +56,7 @@ class Checkpoint:
                 )
         for job, chain in zip(jobs, tree["chains"], strict=True):
             job.seed = np.random.SeedSequence(chain["seed"][:-1], spawn_key=chain["seed"][-1:])
-            thin = chain.get("thin", self.identity["thin"])
-            job.stored, job.trace = chain["state"], Trace(chain["draws"], thin)
+            job.stored, job.trace = chain["state"], Trace(chain["draws"], chain["thin"])
 
 
 def digest(value: Any) -> str:

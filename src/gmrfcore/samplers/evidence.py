@@ -4,10 +4,12 @@ import math
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 
 import numpy as np
-from scipy import integrate, stats
+from scipy import optimize, stats
 from threadpoolctl import threadpool_limits
 
 from .._typing import Floats
+from ..hyperparameters import Correlation
+from ..priors import Prior
 from . import runner
 from .adaptation import bend, unbend
 from .areal_problem import ArealProblem
@@ -72,11 +74,20 @@ def log_evidence(
     total = values.mean()
     for component in problem.components:
         if (rho := component.rho) and rho.prior:  # its prior is truncated to its range
-            total -= math.log(
-                integrate.quad(
-                    lambda t, rho=rho: math.exp(rho.log_prior(t)), rho.low, rho.high, limit=500
-                )[0]
-            )
+            total -= math.log(_mass(rho, rho.prior))
         elif rho:
             total += component.logdet()(rho.fixed) / 2
     return total, math.sqrt(max(np.mean(errors**2), values.var(ddof=1)) / _CHAINS)
+
+
+def _mass(rho: Correlation, prior: Prior) -> float:
+    """The prior's probability of the range that the sampler covers, by inverting its quantiles."""
+
+    def below(value: float) -> float:
+        value = np.clip(value, *prior.quantile([0, 1]))  # against rounding
+        return optimize.bisect(lambda p: np.sign(prior.quantile(p) - value), 0, 1, xtol=1e-15)
+
+    mass = below(rho.value(rho.high)) - below(rho.value(rho.low))
+    if mass < 1e-9:
+        raise ValueError(f"The prior of {rho.name} has almost no mass from {rho.floor:g} to 1.")
+    return mass

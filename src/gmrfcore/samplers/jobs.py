@@ -1,5 +1,6 @@
 """Advance chains in turns, on threads or on a user's executor."""
 
+import copy
 import time
 import warnings
 from collections import deque
@@ -30,6 +31,7 @@ class Job:
         self.total = warmup
         self.batch = 1
         self.wanted = True
+        self.busy = False  # whether its state and its draws may disagree
 
     @property
     def done(self) -> int:
@@ -62,7 +64,13 @@ class Job:
             raise futures.CancelledError
 
     def take_turn(self, seconds: float = LOCAL_TURN_SECONDS) -> None:
-        chain = self.wake()
+        self.busy = True
+        try:
+            self._advance(self.wake(), seconds)
+        finally:
+            self.busy = False
+
+    def _advance(self, chain: Chain, seconds: float) -> None:
         # Small batches, because iterations can slow down at any time.
         deadline = time.perf_counter() + seconds
         while self.done < self.total and (started := time.perf_counter()) < deadline:
@@ -86,7 +94,7 @@ class Job:
 
 
 def _remote_turn(job: Job, seconds: float) -> tuple[dict[str, Any] | None, dict[str, Array]]:
-    trace = job.trace
+    job, trace = copy.copy(job), job.trace  # an executor may run a task again
     room = (job.total - job.warmup) // trace.thin - trace.first
     arrays = {k: np.empty((room, *rows.shape[1:]), rows.dtype) for k, rows in trace.arrays.items()}
     job.trace = Trace(arrays, trace.thin, trace.first)

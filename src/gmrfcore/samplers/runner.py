@@ -110,6 +110,8 @@ def run(
     # A stored run may be past the first stages, or have been thinned on a smaller machine.
     made, least_thin = max(job.done for job in jobs) - warmup, jobs[0].trace.thin
     plan = [(n, k) for n, k in storage.plan(stages, thin) if n * k >= made]
+    if len(plan) > 1 and plan[0][0] * plan[0][1] == made and plan[0][1] < least_thin:
+        del plan[0]  # it had failed, and been thinned for the next
     plan = [(n * k // max(k, least_thin), max(k, least_thin)) for n, k in plan]
     try:
         with threadpool_limits(1), progress_bar(progress, "Sampling") as bar:
@@ -119,6 +121,8 @@ def run(
                 del posterior  # so that its draws are freed when the arrays grow
             return reach(*plan[-1])
     except KeyboardInterrupt:
+        if any(job.busy for job in jobs):  # a second Ctrl-C did not wait for the turns in hand
+            raise
         save()
         kept = min(job.n_draws for job in jobs) if storage.arrays else 0
         if not kept:

@@ -57,6 +57,8 @@ class Storage:
             pool.submit(self._prepare, jobs, draws, thin).result()
 
     def _prepare(self, jobs: list[Job], draws: int, thin: int) -> None:
+        for job in jobs:
+            job.busy = True
         for name, shape in self.shapes.items():
             if name not in self.arrays or self.arrays[name].shape[1] != draws:
                 dtype = f"f{self.itemsize if shape else 8}"
@@ -69,3 +71,4 @@ class Storage:
                 job.trace.arrays = {**job.trace.arrays, name: rows}
         for job in jobs:
             job.trace, job.total = Trace(job.trace.arrays, thin), job.warmup + draws * thin
+            job.busy = False

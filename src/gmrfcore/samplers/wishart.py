@@ -119,7 +119,8 @@ class WishartSampler(Sampler):
             problem.precision,
             problem.single,
         )
-        data = self.observations.identity(), self.regression, problem.graph.adjacency
+        graph = problem.graph.adjacency, problem.graph.order
+        data = self.observations.identity(), self.regression, graph
         return options, data, problem.rhos, self.rho_weights
 
 
