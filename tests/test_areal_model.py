@@ -12,6 +12,7 @@ from scipy import stats
 import gmrfcore as gm
 from gmrfcore import effects, priors
 from gmrfcore.observations import read_observations
+from gmrfcore.samplers.latent import LatentSampler
 
 PATH = gm.Graph.from_edges([("a", "b"), ("b", "c")])
 
@@ -288,3 +289,21 @@ def test_an_open_interval_with_a_very_long_tail(size):
     data = read_observations([np.nan], [20], np.arange(1), "negative-binomial", (5, np.inf))[0]
     truth = stats.nbinom(size, size / (size + 20)).logsf(4)
     assert data.log_likelihood(np.ones((1, 1)), [size]) == pytest.approx(truth, abs=1e-4)
+
+
+@pytest.mark.parametrize("kind", ["ICAR", "Leroux", "RW1", "RW2"])
+def test_the_density_of_a_huge_error_precision_is_not_lost_in_rounding(kind):
+    """The effect can fit every value, so the likelihood levels off and leaves the prior's tail."""
+    model = gm.ArealModel(
+        [9, 14, 20, np.nan, 31, 45],
+        None,
+        {"u": small.effect(kind, precision=0.01, **{"rho": 0.5} if kind == "Leroux" else {})},
+        family="gaussian",
+        intercept=priors.Normal(10, 30),
+    )
+    chain = LatentSampler(model._problem).start(np.random.default_rng(1), 0)
+    chain.state.z[:] = 0
+    logs = np.arange(8, 59, 2.0)
+    densities = np.array([-chain._cost(np.array([log])) for log in logs]) + logs / 2
+    np.testing.assert_allclose(densities[logs < 24], densities[0], atol=0.02)
+    assert densities.max() < densities[0] + 5

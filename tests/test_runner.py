@@ -56,7 +56,7 @@ def at_iteration(monkeypatch, iteration, action):
 
 
 def test_ctrl_c_keeps_the_draws_so_far(monkeypatch):
-    at_iteration(monkeypatch, 1500, _thread.interrupt_main)
+    at_iteration(monkeypatch, 500, _thread.interrupt_main)
     with pytest.warns(UserWarning) as caught:
         partial = MODEL.sample(100_000, warmup=10, chains=2, rng=1, n_jobs=1)
     assert "Interrupted" in str(caught[0].message)

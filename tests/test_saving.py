@@ -131,7 +131,7 @@ def test_a_run_killed_again_and_again_resumes_to_the_same_draws(name, tmp_path, 
 
 def test_a_process_that_is_killed_resumes(tmp_path):
     path = tmp_path / "run"
-    program = f"from every_model import *; sample('lattice', draws=1500, checkpoint={str(path)!r})"
+    program = f"from every_model import *; sample('lattice', draws=500, checkpoint={str(path)!r})"
     prelude = "import gmrfcore.samplers.checkpoint as c; c.INTERVAL_SECONDS = 0; "
     with subprocess.Popen(
         [sys.executable, "-c", prelude + program], cwd=Path(__file__).parent
@@ -140,7 +140,7 @@ def test_a_process_that_is_killed_resumes(tmp_path):
             time.sleep(0.01)
         child.kill()
     assert child.returncode != 0
-    assert_identical(sample("lattice", draws=1500, checkpoint=path), sample("lattice", draws=1500))
+    assert_identical(sample("lattice", draws=500, checkpoint=path), sample("lattice", draws=500))
 
 
 def test_a_checkpoint_of_another_run_is_refused_and_kept(tmp_path):

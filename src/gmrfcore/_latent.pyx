@@ -58,7 +58,8 @@ cdef class Engine:
         Structure structure
         Terms terms
         Likelihood likelihood
-        const int[::1] row_start, columns, pair_start, prior_terms, pins, pin_terms
+        const int[::1] row_start, columns, pair_start, pins, pin_terms
+        const int[::1] prior_terms, prior_rows, prior_columns
         const int64_t[::1] pair_targets, prior_targets
         const double[::1] entries, pair_products, prior_values, prior_pull, pin_weights
         const double[:, ::1] constraints
@@ -82,7 +83,8 @@ cdef class Engine:
         self.row_start, self.columns = system.design.indptr, system.design.indices
         self.entries = system.design.data
         self.pair_start, self.pair_targets, self.pair_products = system.pairs
-        self.prior_terms, self.prior_targets, self.prior_values = system.prior
+        self.prior_terms, self.prior_rows, self.prior_columns = system.prior[:3]
+        self.prior_targets, self.prior_values = system.prior[3:]
         self.pins, self.pin_terms, self.pin_weights = system.pins
         self.prior_pull, self.constraints = system.prior_pull, system.constraints
         self.has_noise, self.has_parameter = system.has_noise, system.has_parameter
@@ -268,7 +270,7 @@ cdef class Engine:
     cdef bint _factorize(self, Map* map) noexcept nogil:
         """Fill the map for map.theta. False if theta is impossible."""
         cdef Py_ssize_t i, k
-        cdef double weight, pull, total, precision = 0, product = 1
+        cdef double weight, pull, total, precision = 0, product = 1, squares = 0
         cdef double* factor = map.factor
         cdef double* normal
         map.constant = -INFINITY
@@ -297,7 +299,7 @@ cdef class Engine:
         for i in range(self.n_rows):
             weight = map.gain[i] * precision if self.has_noise else map.curvature[i]
             pull = weight * (map.pseudo[i] - self.level)
-            total -= pull * (map.pseudo[i] - self.level) / 2
+            squares += pull * (map.pseudo[i] - self.level)
             for k in range(self.pair_start[i], self.pair_start[i + 1]):
                 factor[self.pair_targets[k]] += weight * self.pair_products[k]
             for k in range(self.row_start[i], self.row_start[i + 1]):
@@ -318,8 +320,31 @@ cdef class Engine:
                 normal[i] *= weight
         self.structure.forward(factor, map.shift, 1, self.work)
         _project(self.n, self.constraints.shape[0], map.normals, map.shift)
-        map.constant = total + _dot(self.n, map.shift, map.shift) / 2
+        if squares < 1e9:
+            squares -= _dot(self.n, map.shift, map.shift)
+        else:  # that difference would be lost in rounding, and a chain could stick at the error
+            squares = self._least_squares(map, precision)
+        map.constant = total - squares / 2
         return True
+
+    cdef double _least_squares(self, Map* map, double noise_precision) noexcept nogil:
+        """The quadratic form of the prior and the pseudo-observations, term by term at its mode."""
+        cdef Py_ssize_t i, k
+        cdef double value, total = 0
+        cdef double* x = self.force
+        memcpy(x, map.shift, self.n * sizeof(double))
+        self.structure.backward(map.factor, x, 1, self.work)
+        for i in range(self.n_rows):
+            value = self.level - map.pseudo[i]
+            for k in range(self.row_start[i], self.row_start[i + 1]):
+                value += self.entries[k] * x[self.columns[k]]
+            value *= value
+            total += value * (map.gain[i] * noise_precision if self.has_noise else map.curvature[i])
+        for k in range(self.prior_values.shape[0]):
+            value = map.coefficients[self.prior_terms[k]] * self.prior_values[k]
+            value *= x[self.prior_rows[k]] * x[self.prior_columns[k]]
+            total += value if self.prior_rows[k] == self.prior_columns[k] else 2 * value
+        return total - 2 * _dot(self.n, x, <double*>&self.prior_pull[0])
 
     cdef void _place(self, Map* map, const double* z, Point* point) noexcept nogil:
         cdef Py_ssize_t i, k

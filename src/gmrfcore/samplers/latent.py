@@ -63,7 +63,7 @@ class LatentSystem:
             terms = np.full(lower.sum(), term, np.intc)
             entries.append((terms, rows[lower], columns[lower], matrix.data[lower]))
         terms, rows, columns, values = map(np.concatenate, zip(*entries, strict=True))
-        self.prior = terms, analysis.locate(rows, columns), values
+        self.prior = terms, rows, columns, analysis.locate(rows, columns), values
 
 
 @record
