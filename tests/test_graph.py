@@ -1,6 +1,8 @@
 """Graphs from matrices, edges, polygons, other libraries and files."""
 
+import random
 import re
+import runpy
 
 import datasets
 import libpysal
@@ -8,6 +10,7 @@ import networkx
 import numpy as np
 import pandas as pd
 import pytest
+from montecarlo import short_run
 from scipy import sparse
 
 import gmrfcore as gm
@@ -199,3 +202,25 @@ def test_stored_zeros_and_repeats_are_not_edges():
 def test_bad_graphs(make, words):
     with pytest.raises(ValueError, match=words):
         make()
+
+
+def test_files_past_the_limits_are_refused(tmp_path, monkeypatch):
+    with open(tmp_path / "huge", "wb") as file:
+        file.truncate(2**27 + 1)
+    with pytest.raises(ValueError, match="the limit is 128 MiB"):
+        gm.Graph.read(tmp_path / "huge")
+    (tmp_path / "long").write_text("2\n1 5000" + " 2" * 5000 + "\n2 1 1")
+    assert gm.Graph.read(tmp_path / "long").n_edges == 1
+    monkeypatch.setattr(gm._memory, "memory_limit", lambda: 1e6)
+    with pytest.raises(MemoryError, match="long is too large"):
+        gm.Graph.read(tmp_path / "long")
+
+
+def test_damaged_files_are_read_soundly_or_refused(tmp_path):
+    fuzzer, rng = runpy.run_path(str(datasets.ROOT / "tools/fuzz_readers.py")), random.Random(1)
+    outcomes = []
+    for _ in range(400):
+        (tmp_path / "graph").write_bytes(fuzzer["damaged"](rng))
+        with short_run():
+            outcomes.append(fuzzer["is_read"](tmp_path / "graph", rng))
+    assert 10 < sum(outcomes) < 390

@@ -6,7 +6,6 @@ file, within a second. The first that does not is printed.
 
 import random
 import re
-import resource
 import sys
 import tempfile
 import time
@@ -64,6 +63,8 @@ def is_read(path: Path, rng: random.Random) -> bool:
 
 
 def main(seconds: float = 180, seed: float = 0) -> None:
+    import resource  # not on Windows, where the tests still use the rest of this file
+
     resource.setrlimit(resource.RLIMIT_AS, (2 * 10**9, resource.RLIM_INFINITY))
     warnings.simplefilter("error")
     warnings.simplefilter("ignore", UserWarning)

@@ -21,9 +21,12 @@ def read_text(path: str | os.PathLike[str], encoding: str | None, most_bytes: in
     """The text of a file, without a byte-order mark."""
     name = os.fspath(path)
     with open(name, "rb") as file:
-        data = b"" if os.fstat(file.fileno()).st_size > most_bytes else file.read(most_bytes)
-        if file.read(1):
-            raise ValueError(f"{name} is too large: the limit is {most_bytes // 2**20} MiB.")
+        data, size = bytearray(), os.fstat(file.fileno()).st_size  # a pipe has no size
+        while size <= most_bytes and (chunk := file.read(2**16)):
+            data += chunk
+            size = max(size, len(data))
+    if size > most_bytes:
+        raise ValueError(f"{name} is too large: the limit is {most_bytes // 2**20} MiB.")
     encoding = encoding or next((code for mark, code in _MARKS if data.startswith(mark)), None)
     if encoding is None and b"\0" in data[:2]:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"

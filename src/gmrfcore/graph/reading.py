@@ -14,8 +14,10 @@ import numpy as np
 from scipy import sparse
 
 from .. import _files
+from .._memory import require_memory
 
 MOST_BYTES = 128 * 2**20
+_MEMORY_PER_CHARACTER = 200.0  # bytes; the worst file found took 165
 
 
 class _Word(NamedTuple):
@@ -78,6 +80,7 @@ def read(
 ) -> tuple[sparse.coo_array, list[Any]]:
     """The directed links of a file, and its ids."""
     text = _files.read_text(path, encoding, MOST_BYTES)
+    require_memory(_MEMORY_PER_CHARACTER * len(text), os.fspath(path), "Use Graph.from_adjacency.")
     numbered = enumerate(re.split(r"\r\n|\r|\n", text), 1)
     lines = [(k, bare) for k, line in numbered if (bare := line.strip()) and bare[0] != "#"]
     try:
