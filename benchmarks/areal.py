@@ -21,11 +21,11 @@ def report(model, sampler, draws, seconds, names):
     return ess[slowest] / seconds
 
 
-def versus(label, model, peer, chains=4):
+def versus(label, model, peer):
     import nutpie_areal
 
     ours, seconds = harness.cpu_seconds(lambda: model.sample(rng=1, n_jobs=1))
-    theirs, their_seconds = nutpie_areal.sample(peer, chains)
+    theirs, their_seconds = nutpie_areal.sample(peer)
     names = [name for name in ours if name in theirs]
     ratio = report(label, "joint", ours, seconds, names)
     ratio /= report(label, "nutpie", theirs, their_seconds, names)
@@ -65,7 +65,7 @@ def michigan():
         array.reshape(83, 6, 10)
         for array in (model._observations.observed, model._observations.expected)
     )
-    versus("Michigan", model, nutpie_areal.space_time(*data, np.arange(10.0), graph), chains=2)
+    versus("Michigan", model, nutpie_areal.space_time(*data, np.arange(10.0), graph))
 
 
 def large():

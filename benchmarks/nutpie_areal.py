@@ -8,12 +8,12 @@ import pytensor.tensor as pt
 from scipy import linalg, sparse
 
 
-def sample(model, chains=4):
+def sample(model):
     """Draws by name, and the CPU seconds of warm-up and sampling. Compilation is left out."""
     compiled = nutpie.compile_pymc_model(model)
     options = {"tune": 1000, "draws": 1000, "cores": 1, "seed": 1, "progress_bar": False}
     sampler, seconds = harness.cpu_seconds(
-        lambda: nutpie.sample(compiled, chains=chains, save_warmup=False, **options)
+        lambda: nutpie.sample(compiled, chains=4, save_warmup=False, **options)
     )
     return {name: values.to_numpy() for name, values in sampler.posterior.items()}, seconds
 
@@ -54,7 +54,8 @@ def leroux(observed, expected, graph):
 def space_time(cases, population, times, graph):
     """SpaceTimeModel's default priors. The noise is non-centred, and the CARs half so.
 
-    Levels and trends are sampled with the mean of their CAR added, which the data fix well.
+    Each CAR's mean, weighted by the degrees, is independent of the rest and is non-centred. Levels
+    and trends are sampled with their CAR's mean added, which the data fix well.
     """
     adjacency = graph.adjacency.toarray()
     degrees, (first, second) = adjacency.sum(axis=1), np.nonzero(np.triu(adjacency))
@@ -64,12 +65,13 @@ def space_time(cases, population, times, graph):
     def car(name, scale):
         sd, rho = pm.Exponential(f"{name}_sd", rate / scale), pm.Uniform(f"{name}_rho", -1, 1)
         pm.Deterministic(f"{name}_precision", sd**-2)
-        x = pm.Deterministic(
-            name, pm.Flat(f"raw_{name}", shape=len(degrees)) * (sd * scale) ** 0.5 / 10
-        )
+        raw = pm.ZeroSumNormal(f"raw_{name}", 1, shape=len(degrees))
+        x = (raw - pt.sum(degrees * raw) / degrees.sum()) * (sd * scale) ** 0.5 / 10
         squares = pt.sum(degrees * x**2) - 2 * rho * pt.sum(x[first] * x[second])
-        logdet = pt.sum(pt.log1p(-rho * eigenvalues)) - len(degrees) * pt.log(sd)
-        pm.Potential(f"{name}_prior", (logdet - squares / sd**2) / 2)
+        logdet = pt.sum(pt.log1p(-rho * eigenvalues[:-1])) - (len(degrees) - 1) * pt.log(sd)
+        pm.Potential(f"{name}_prior", (pt.sum(raw**2) + logdet - squares / sd**2) / 2)
+        mean = pm.Normal(f"raw_{name}_mean") * sd / pt.sqrt((1 - rho) * degrees.sum())
+        x = pm.Deterministic(name, x + mean)
         return x[:, None, None]
 
     with pm.Model() as model:

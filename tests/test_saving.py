@@ -169,13 +169,13 @@ def test_arviz_works_for_every_model(name, pyplot, tmp_path):
     posterior = sample(name)
     data = posterior.to_arviz()
     table = arviz.summary(data, round_to="none")
-    assert table["mean"][table.index.str.startswith("risk")].to_numpy() == pytest.approx(
-        posterior.mean().ravel()
-    )
+    ours = posterior.summary(["risk"])
+    assert table["mean"][ours.index].to_numpy() == pytest.approx(ours["mean"])
     assert arviz.loo(data).n_data_points == CASES[name][0]._observations.informative.sum()
     assert data.posterior_predictive["observed"].shape[2:] == data.observed_data["observed"].shape
     assert "acceptance" in data.sample_stats
-    assert arviz.plot_trace(data).size
+    arviz.plot_trace(data)
+    assert any(ax.lines for ax in pyplot.gcf().axes)
     data.to_netcdf(str(tmp_path / "fit.nc"))
 
 
