@@ -169,7 +169,7 @@ def test_arviz_works_for_every_model(name, pyplot, tmp_path):
     posterior = sample(name)
     data = posterior.to_arviz()
     table = arviz.summary(data, round_to="none")
-    ours = posterior.summary(["risk"])
+    ours = posterior.summary([k for k in posterior._sampled() if k != "partial_correlation"])
     assert table["mean"][ours.index].to_numpy() == pytest.approx(ours["mean"])
     assert arviz.loo(data).n_data_points == CASES[name][0]._observations.informative.sum()
     assert data.posterior_predictive["observed"].shape[2:] == data.observed_data["observed"].shape

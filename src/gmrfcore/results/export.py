@@ -31,9 +31,11 @@ def to_arviz(
         return dataset({k: (("chain", "draw", *dims.get(k, ())), v) for k, v in arrays.items()})
 
     rows = context.dims["risk"]
-    groups = {
-        "posterior": sampled({k: draws[k] for k in draws if k not in context.fixed}, context.dims)
-    }
+    names = [name for name in draws if name not in context.fixed]
+    if len(rows) > 1:
+        # ArviZ 1's summary mislabels an array if an earlier one has a later dimension of it.
+        names.sort(key=lambda name: (draws[name].ndim > 2, name != "risk"))
+    groups = {"posterior": sampled({name: draws[name] for name in names}, context.dims)}
     constants: dict[str, Any] = {name: ((), draws[name].flat[0]) for name in context.fixed}
     if stats:
         groups["sample_stats"] = sampled(stats, {k: rows for k, v in stats.items() if v.ndim > 2})
