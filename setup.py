@@ -57,6 +57,7 @@ if __name__ == "__main__":
                 "initializedcheck": CHECKED,
                 "wraparound": False,
                 "cdivision": True,
+                "show_performance_hints": not CHECKED,
             },
         ),
         options={"build_ext": {"parallel": os.cpu_count()}},
