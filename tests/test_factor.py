@@ -18,8 +18,8 @@ SMALL = np.array([[4, -1, 0, 0], [-1, 4, 0, -2], [0, 0, 1, 0], [0, -2, 0, 5]])
 
 def random_precision(rng):
     n = int(np.exp(rng.uniform(0, 6)))
-    links = sparse.random_array((n, n), density=min(np.exp(rng.uniform(-1, 3)) / n, 1), rng=rng)
-    links = (links - links.T.multiply(0.5)).toarray()
+    links = rng.random((n, n)) * (rng.random((n, n)) < np.exp(rng.uniform(-1, 3)) / n)
+    links = links - 0.5 * links.T
     if rng.random() < 0.3:
         links[rng.integers(n)] = rng.normal(size=n)  # a dense row, as of a fixed effect
     links = links + links.T

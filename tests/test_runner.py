@@ -1,6 +1,7 @@
 """Seeds, threads, progress, interrupts and failures."""
 
 import _thread
+import signal
 import subprocess
 import sys
 import threading
@@ -41,6 +42,14 @@ def test_progress_is_shown_when_asked_but_kept_out_of_logs(progress, capsys):
     with short_run():
         MODEL.sample(5, warmup=5, rng=1, progress=progress)
     assert ("40/40" in capsys.readouterr().err) == bool(progress)
+
+
+@pytest.fixture(autouse=True)
+def interruptible():
+    """A process started in the background ignores Ctrl-C."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
 
 
 def at_iteration(monkeypatch, iteration, action):

@@ -123,7 +123,7 @@ def test_joint_distribution():
     def redraw(draw, rng):
         model._observations.values[:] = rng.poisson(draw["risk"])
 
-    draws = joint_distribution(LatentSampler(model._problem), redraw, 700, 60)
+    draws = joint_distribution(LatentSampler(model._problem), redraw, 1100, 40)
     for name in ("area_effect", "area_slope"):
         assert_uniform(stats.gamma(5).cdf(draws[f"{name}_precision"]), name=name)
         assert_uniform((draws[f"{name}_rho"] + 1) / 2, name=name)

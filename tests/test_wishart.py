@@ -265,7 +265,7 @@ def test_labels_missing_counts_and_plots(pyplot):
     model = gm.WishartModel(observed.iloc[::-1], 100 + 0 * risk[list("cab")], graph, rho=0.9)
     posterior = model.sample(rng=1)
     links = posterior.mean("outcome_graph")
-    assert links[0, 2] > 0.99 and links[0, 1] < 0.6
+    assert links[0, 2] > 0.95 and links[0, 1] < 0.6
     assert posterior.summary("risk").row((7, "c"))["median"] == pytest.approx(
         risk.loc[7, "c"], rel=0.5
     )

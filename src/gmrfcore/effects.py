@@ -300,7 +300,7 @@ class AR1(_Effect):
 
     def _blocks(self, nodes: Array) -> list[_Block]:
         n = len(nodes)
-        path = sparse.eye_array(n, k=1) + sparse.eye_array(n, k=-1)
+        path = precisions._path(n)
         inner: Floats = path.sum(axis=1) - 1
         matrices = [sparse.eye_array(n), -path, sparse.diags_array(inner)]
         return [_Block([(matrix, (k, -1, -1)) for k, matrix in enumerate(matrices)], n)]

@@ -84,10 +84,16 @@ def random_walk(positions: Any, order: int = 1) -> sparse.csr_array:
     return sparse.csr_array(differences.T @ sparse.diags_array(weights) @ differences)
 
 
+def _path(n: int) -> sparse.csr_array:
+    """The adjacency of n nodes in a row."""
+    forward = sparse.csr_array((np.ones(n - 1), (np.arange(n - 1), np.arange(1, n))), (n, n))
+    return forward + forward.T
+
+
 def ar1(n: int, rho: float) -> sparse.csr_array:
     """A stationary autoregression of length n, with unit marginal variance."""
     n, rho = _checks.integer(n, "n"), _correlation(rho)
-    path = sparse.eye_array(n, k=1) + sparse.eye_array(n, k=-1)
+    path = _path(n)
     return _combine(1 + rho**2 * (path.sum(axis=1) - 1), path, rho) / (1 - rho**2)
 
 
