@@ -224,3 +224,9 @@ def test_damaged_files_are_read_soundly_or_refused(tmp_path):
         with short_run():
             outcomes.append(fuzzer["is_read"](tmp_path / "graph", rng))
     assert 10 < sum(outcomes) < 390
+
+
+def test_an_endless_id_does_not_flood_the_message(tmp_path):
+    (tmp_path / "graph").write_text(f"0 2 map id\na {'b' * 9000} 1\n")
+    with pytest.raises(ValueError, match=r"'a' -> 'b{1,200} \.\.\. b{1,200}' .*symmetrize=True"):
+        gm.Graph.read(tmp_path / "graph")

@@ -168,7 +168,7 @@ class Graph:
         try:
             return cls.from_adjacency(matrix, ids, symmetrize=symmetrize)
         except ValueError as error:
-            raise ValueError(f"{os.fspath(path)}: {error}") from None
+            raise ValueError(f"{os.fspath(path)}: {reading.abridged(error)}") from None
 
     def write(self, path: str | os.PathLike[str], format: str | None = None) -> None:
         """Write an "inla", "gal" or "geobugs" file.

@@ -86,7 +86,13 @@ def read(
     try:
         return _parse(lines, weights)
     except ValueError as error:
-        raise ValueError(f"{os.fspath(path)}, {error}") from None
+        raise ValueError(f"{os.fspath(path)}, {abridged(error)}") from None
+
+
+def abridged(error: Exception) -> str:
+    """The message, which a damaged file's endless id must not flood."""
+    text = str(error)
+    return text if len(text) < 350 else f"{text[:170]} ... {text[-170:]}"
 
 
 def _parse(lines: _Lines, weights: bool) -> tuple[sparse.coo_array, list[Any]]:
