@@ -118,12 +118,12 @@ def test_bayes_factors_match_savage_dickey_on_real_counts():
 
 
 def test_joint_distribution():
-    model = gm.SpaceTimeModel(TABLE.fillna(1), PIECES, priors=TIGHT)
+    model = gm.SpaceTimeModel(TABLE.fillna(1).assign(population=0.3), PIECES, priors=TIGHT)
 
     def redraw(draw, rng):
-        model._observations.values[:] = rng.poisson(draw["risk"])
+        model._observations.values[:] = rng.poisson(0.3 * draw["risk"])
 
-    draws = joint_distribution(LatentSampler(model._problem), redraw, 1100, 40)
+    draws = joint_distribution(LatentSampler(model._problem), redraw, 1500, 40)
     for name in ("area_effect", "area_slope"):
         assert_uniform(stats.gamma(5).cdf(draws[f"{name}_precision"]), name=name)
         assert_uniform((draws[f"{name}_rho"] + 1) / 2, name=name)

@@ -237,6 +237,8 @@ cdef class Classic:
                             self.pilot_sums[k] += self.coefficients[k]
                         self.pilot_sums[last] += 1
                     self._combine(&self.pilot_sums[0], 1 / self.pilot_sums[last], &self.guide[0])
+                    # A fixed proposal all but never reaches the tails that other precisions give.
+                    self.field.guide = &self.guide[0] if (first + row) % 5 else &self.precision[0]
                 rate = 0
                 for k in range(n_blocks):
                     rate += (<Block><PyObject*>self.block_pointers[k]).update(

@@ -129,7 +129,8 @@ class ArealModel(base.Model):
             For "structured" and "taylor": update about this many nearby areas at a time, in
             place of all at once.
         pilot : bool
-            For "structured": fix the proposal at the mean precisions of warm-up.
+            For "structured": fix the proposal at the mean precisions of warm-up, in four
+            iterations of five.
         """
         arguments = locals()
         _checks.choice(method, "method", ("joint", *classic.METHODS))
