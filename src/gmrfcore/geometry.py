@@ -129,11 +129,3 @@ def _warn_of_degrees(regions: Regions) -> None:
             "longitude and latitude. If they are, pass polygons.set_crs(4326).",
             stacklevel=4,
         )
-
-
-def matched(polygons: Any, ids: Array) -> Regions:
-    """Planar polygons in the order of these ids, for a map."""
-    regions = read_polygons(_checks.align(polygons, ids, "polygons"))
-    if len(regions.ids) != len(ids):
-        raise ValueError(f"polygons has {len(regions.ids)} shapes, for {len(ids)} regions.")
-    return planar(regions) if regions.crs else regions

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from .. import _checks, effects, geometry
+from .. import _checks, effects
 from .._memory import require_memory
 from .._typing import Array, Floats, Ints, Seed
 from ..graph import Graph, check_graph
@@ -204,7 +204,7 @@ class SpaceTimeModel(ArealModel):
         group and time. "effects" has two: exp(area_effect), and area_slope.
         """
         _checks.choice(panel, "panel", ("rates", "sd", "noise", "effects"))
-        regions = geometry.matched(polygons, self._rows["area"])
+        regions = posterior._context.outlines(polygons, "area_effect")
         if panel == "effects":
             relative = np.exp(posterior["area_effect"]).mean(axis=(0, 1))
             return panel_plots.effect_maps(regions, relative, posterior.mean("area_slope"), ax)

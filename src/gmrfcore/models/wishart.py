@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from .. import _checks, geometry, priors, regression
+from .. import _checks, priors, regression
 from .._typing import Array, Bools, Floats, Seed
 from ..graph import Graph, check_graph
 from ..observations import Observations, read_observations
@@ -206,7 +206,9 @@ class WishartModel(base.Model):
 
     def plot_borders(self, posterior: Posterior, polygons: Any, *, ax: Any = None) -> Any:
         """Map the posterior mean of the partial correlation across each border."""
-        regions = geometry.matched(polygons, self._graph.ids)
+        regions = Context({"risk": ("region",)}, {"region": self._graph.ids}).outlines(
+            polygons, "risk"
+        )
         return network_plots.border_map(
             regions, self._borders(), posterior.mean("partial_correlation"), ax
         )

@@ -2,8 +2,6 @@
 
 from typing import Any
 
-import numpy as np
-
 from .. import geometry
 from .._extras import require
 from .._typing import Array, Floats
@@ -23,7 +21,7 @@ def grid_of_maps(
     axes = plots.panels(ax, len(groups), len(times), (width, height)).reshape(len(groups), -1)
     signed = (values < 0).any()
     for row, group, layer in zip(axes, groups, values.swapaxes(0, 1), strict=True):
-        style = plots.colours(np.r_[values.ravel(), -1e-300], "mean", {})
+        style = plots.colours(values, "effect", {})
         if not signed:
             style = {
                 "cmap": "YlOrRd",
@@ -42,6 +40,5 @@ def effect_maps(regions: geometry.Regions, relative: Floats, slopes: Floats, ax:
     """Each area's relative risk beside its slope."""
     axes = plots.panels(ax, 1, 2, plots.map_size(regions))
     plots.region_map(regions, relative, "mean", "Area effect, as a relative risk", axes[0], {})
-    style = plots.colours(np.r_[slopes, -1e-300], "mean", {})
-    plots.region_map(regions, slopes, "mean", "Area slope, per unit of time", axes[1], style)
+    plots.region_map(regions, slopes, "effect", "Area slope, per unit of time", axes[1], {})
     return axes

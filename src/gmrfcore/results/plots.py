@@ -21,7 +21,7 @@ def panels(ax: Any, n_rows: int, n_columns: int, size: tuple[float, float]) -> A
     if ax is None:
         figsize = (size[0] * n_columns, size[1] * n_rows)
         pyplot = require("matplotlib.pyplot")
-        _, ax = pyplot.subplots(n_rows, n_columns, figsize=figsize, layout="constrained")
+        _, ax = pyplot.subplots(n_rows, n_columns, figsize=figsize, layout="compressed")
     axes = np.ravel(ax)
     if len(axes) != n_rows * n_columns:
         raise ValueError(f"ax must hold {n_rows * n_columns} Axes; it has {len(axes)}.")
@@ -119,8 +119,8 @@ def colours(values: Floats, statistic: str, style: Mapping[str, Any]) -> dict[st
         cmap, norm = "viridis", colors.Normalize()
     elif statistic == "exceedance":
         cmap, norm = "PuOr_r", colors.Normalize(0, 1)
-    elif (values < 0).any():  # effects, and Gaussian means
-        reach = np.nanmax(np.abs(values))
+    elif statistic == "effect" or (values < 0).any():  # effects, and Gaussian means
+        reach = np.nanmax(np.abs(values)) or 1.0
         cmap, norm = "RdBu_r", colors.Normalize(-reach, reach)
     else:
         logs = np.log(values[values > 0]) if (values > 0).any() else np.zeros(1)
