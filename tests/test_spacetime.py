@@ -118,7 +118,9 @@ def test_bayes_factors_match_savage_dickey_on_real_counts():
 
 
 def test_joint_distribution():
-    model = gm.SpaceTimeModel(TABLE.fillna(1).assign(population=0.3), PIECES, priors=TIGHT)
+    # Near a correlation of 1 the counts are huge, and the chain of data sets hardly moves.
+    given = TIGHT | dict.fromkeys(["area_effect_rho", "area_slope_rho"], priors.Uniform(-0.9, 0.9))
+    model = gm.SpaceTimeModel(TABLE.fillna(1).assign(population=0.3), PIECES, priors=given)
 
     def redraw(draw, rng):
         model._observations.values[:] = rng.poisson(0.3 * draw["risk"])
@@ -126,7 +128,7 @@ def test_joint_distribution():
     draws = joint_distribution(LatentSampler(model._problem), redraw, 1500, 40)
     for name in ("area_effect", "area_slope"):
         assert_uniform(stats.gamma(5).cdf(draws[f"{name}_precision"]), name=name)
-        assert_uniform((draws[f"{name}_rho"] + 1) / 2, name=name)
+        assert_uniform((draws[f"{name}_rho"] + 0.9) / 1.8, name=name)
     assert_uniform(stats.gamma(5, scale=10).cdf(draws["noise_precision"]))
     assert_uniform(special.ndtr(draws["coef"] / [0.3, 0.2]))
 
