@@ -1,7 +1,13 @@
+from pathlib import Path
+
 import harness
 import pytest
 
 RATIOS = []
+# The other files are scripts, which the search for doctests would import.
+collect_ignore = [
+    path.name for path in Path(__file__).parent.glob("*.py") if "test" not in path.name
+]
 
 
 @pytest.fixture
