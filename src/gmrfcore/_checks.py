@@ -44,6 +44,11 @@ def choice(value: Any, name: str, options: Sequence[str]) -> str:
     return value
 
 
+def names(value: Any) -> list[Any]:
+    """One name or several, as a list."""
+    return [value] if isinstance(value, str) else list(value)
+
+
 def flag(value: Any, name: str) -> bool:
     """True or False, and nothing that merely converts to one."""
     if not isinstance(value, bool | np.bool_):

@@ -97,7 +97,7 @@ class Correlation(Hyperparameter):
                     "The limits are the ICAR and IID effects."
                 )
             return
-        if isinstance(given, Improper) and not (given.power or given.scale):
+        if isinstance(given, Improper) and given._is_flat:
             self.prior = Uniform(floor, 1)
         low, high = np.clip(self.prior.support, floor, 1)
         if low >= high:

@@ -148,6 +148,10 @@ class Improper(Prior):
         self.power = _checks.number(power, "power")
         self.scale = _checks.positive(scale, "scale") if scale != 0 else 0.0
 
+    @property
+    def _is_flat(self) -> bool:
+        return not (self.power or self.scale)
+
     def _terms(self) -> _Terms:
         return _Terms(0, log=self.power, inverse=-self.scale)
 

@@ -92,7 +92,7 @@ def regression(
     vague = [normals[0] is None] if intercept else []
     for name, column in columns.items():
         prior = given.get(name) if isinstance(coef, Mapping) else coef
-        flat = isinstance(prior, priors.Improper) and not (prior.power or prior.scale)
+        flat = isinstance(prior, priors.Improper) and prior._is_flat
         if not (flat or isinstance(prior, priors.Normal | None)):
             raise TypeError(f"coef must be a Normal, Improper(), or a dict of them; got {prior!r}.")
         spread = column.std() if np.ptp(column) else abs(column[0]) or 1.0

@@ -142,7 +142,7 @@ class ArealModel(base.Model):
         else:
             sampler = LatentSampler(self._problem)
         if keep is not None:
-            names = [keep] if isinstance(keep, str) else keep
+            names = _checks.names(keep)
             arguments = arguments | {"keep": [self._STORED_AS.get(name, name) for name in names]}
         info = {"model": type(self).__name__, "method": method}
         return base.sample(sampler, self._context, info, arguments)

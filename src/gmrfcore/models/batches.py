@@ -72,7 +72,7 @@ def cross_validate(
     if not 2 <= _checks.integer(folds, "folds") <= len(cells):
         raise ValueError(f"folds must be from 2 to the {len(cells)} observations; got {folds}.")
     if (keep := options.get("keep")) is not None:
-        options["keep"] = ["risk", *([keep] if isinstance(keep, str) else keep)]
+        options["keep"] = ["risk", *_checks.names(keep)]
     rng = _checks.generator(rng)
     fold_of = np.full(len(model._observations.values), -1)
     fold_of[rng.permutation(cells)] = np.arange(len(cells)) % folds

@@ -21,8 +21,9 @@ def grid_of_maps(
     axes = plots.panels(ax, len(groups), len(times), (width, height)).reshape(len(groups), -1)
     signed = (values < 0).any()
     for row, group, layer in zip(axes, groups, values.swapaxes(0, 1), strict=True):
-        style = plots.colours(values, "effect", {})
-        if not signed:
+        if signed:
+            style = plots.colours(values, "effect", {})
+        else:
             style = {
                 "cmap": "YlOrRd",
                 "norm": require("matplotlib.colors").Normalize(layer.min(), layer.max()),

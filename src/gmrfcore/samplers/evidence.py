@@ -1,7 +1,6 @@
 """The marginal likelihood of an area-level model, by bridge sampling in (theta, z)."""
 
 import math
-from concurrent.futures import CancelledError, ThreadPoolExecutor
 
 import numpy as np
 from scipy import optimize, stats
@@ -16,6 +15,7 @@ from .areal_problem import ArealProblem
 from .bridge import bridge
 from .chain import Trace
 from .latent import LatentChain, LatentSampler
+from .threads import Poll, map_on_threads
 
 _CHAINS = 4
 _DEGREES = 6
@@ -30,13 +30,8 @@ def log_evidence(
     normal z. Each chain has its own, and so gives an independent estimate.
     """
     sampler, hyper = LatentSampler(problem), problem.hyper
-    stopped = False
 
-    def poll() -> None:
-        if stopped:
-            raise CancelledError
-
-    def estimate(seed: np.random.SeedSequence) -> tuple[float, float]:
+    def estimate(seed: np.random.SeedSequence, poll: Poll) -> tuple[float, float]:
         bits = np.random.SFC64(seed)
         chain: LatentChain = sampler.start(
             np.random.Generator(bits), 2 * sampler.default_warmup, poll
@@ -64,13 +59,9 @@ def log_evidence(
         weights = np.nan_to_num(weights, nan=-np.inf, neginf=-np.inf)
         return bridge(weights - densities[0], trace.arrays["log_weight"] - densities[1])
 
-    with threadpool_limits(1), ThreadPoolExecutor(runner.n_threads(n_jobs)) as pool:
-        try:
-            values, errors = np.transpose(
-                list(pool.map(estimate, runner.chain_seeds(rng, _CHAINS)))
-            )
-        finally:
-            stopped = True
+    seeds, n_threads = runner.chain_seeds(rng, _CHAINS), runner.n_threads(n_jobs)
+    with threadpool_limits(1):
+        values, errors = np.transpose(map_on_threads(estimate, seeds, n_threads))
     total = values.mean()
     for component in problem.components:
         if (rho := component.rho) and rho.prior:  # its prior is truncated to its range

@@ -2,7 +2,6 @@
 
 import itertools
 import math
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 from scipy import sparse
@@ -13,6 +12,7 @@ from ..graph import Graph
 from ..linalg.band import reverse_cuthill_mckee
 from ..linalg.pattern import Pattern
 from .bridge import bridge
+from .threads import Poll, map_on_threads
 
 MOST_NODES = 2000
 MOST_WORK = 10_000_000  # nodes times the squared bandwidth: about 20 ms a sweep
@@ -96,22 +96,18 @@ def log_constant_steps(
     draws depend on its own seed alone.
     """
 
-    wanted = True
-
-    def log_ratios(k: int) -> Floats:
+    def log_ratios(k: int, poll: Poll) -> Floats:
         rng = np.random.Generator(np.random.SFC64([2015, k]))
         chain = PriorChain(graph, df, scales[k], truncated, pinned, rng)
         chain.draw(300)
         steps = (scales[k] - scales[[max(k - 1, 0), min(k + 1, len(scales) - 1)]]).T / 2
-        batches = range(math.ceil(n_sweeps / 250))
-        return np.vstack([chain.draw(250 * wanted) @ steps for _ in batches]).T
+        batches = []
+        for _ in range(math.ceil(n_sweeps / 250)):
+            poll()
+            batches.append(chain.draw(250) @ steps)
+        return np.vstack(batches).T
 
-    pool = ThreadPoolExecutor(n_threads)
-    try:
-        ratios = list(pool.map(log_ratios, range(len(scales))))
-    finally:
-        wanted = False
-        pool.shutdown(cancel_futures=True)
+    ratios = map_on_threads(log_ratios, range(len(scales)), n_threads)
     pairs = [bridge(low[1], -high[0]) for low, high in itertools.pairwise(ratios)]
     steps, errors = np.reshape(pairs, (-1, 2)).T
     return steps, errors

@@ -18,7 +18,7 @@ from ..results.posterior import Posterior
 from .chain import Sampler, Trace
 from .checkpoint import Checkpoint
 from .jobs import Job, as_executor, take_turns
-from .storage import Storage
+from .storage import Storage, still_to_run
 
 
 @dataclass
@@ -107,12 +107,7 @@ def run(
         save()
         return result(draws)
 
-    # A stored run may be past the first stages, or have been thinned on a smaller machine.
-    made, least_thin = max(job.done for job in jobs) - warmup, jobs[0].trace.thin
-    plan = [(n, k) for n, k in storage.plan(stages, thin) if n * k >= made]
-    if len(plan) > 1 and plan[0][0] * plan[0][1] == made and plan[0][1] < least_thin:
-        del plan[0]  # it had failed, and been thinned for the next
-    plan = [(n * k // max(k, least_thin), max(k, least_thin)) for n, k in plan]
+    plan = still_to_run(storage.plan(stages, thin), jobs)
     try:
         with threadpool_limits(1), progress_bar(progress, "Sampling") as bar:
             for stage in plan[:-1]:

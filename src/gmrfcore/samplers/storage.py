@@ -23,7 +23,7 @@ class Storage:
 
     def __init__(self, sampler: Sampler, keep: Any, chains: int, draws: int) -> None:
         self.sampler, self.chains = sampler, chains
-        keep = sampler.shapes if keep is None else [keep] if isinstance(keep, str) else list(keep)
+        keep = sampler.shapes if keep is None else _checks.names(keep)
         for name in keep:
             _checks.choice(name, "Each name in keep", list(sampler.shapes))
         self.shapes = {k: shape for k, shape in sampler.shapes.items() if k in keep or not shape}
@@ -72,3 +72,13 @@ class Storage:
         for job in jobs:
             job.trace, job.total = Trace(job.trace.arrays, thin), job.warmup + draws * thin
             job.busy = False
+
+
+def still_to_run(plan: list[tuple[int, int]], jobs: list[Job]) -> list[tuple[int, int]]:
+    """A stored run may be past the first stages, or have been thinned on a smaller machine."""
+    made, least_thin = max(job.done for job in jobs) - jobs[0].warmup, jobs[0].trace.thin
+    plan = [(draws, thin) for draws, thin in plan if draws * thin >= made]
+    draws, thin = plan[0]
+    if len(plan) > 1 and draws * thin == made and thin < least_thin:
+        del plan[0]  # it had failed, and been thinned for the next
+    return [(draws * thin // max(thin, least_thin), max(thin, least_thin)) for draws, thin in plan]
