@@ -1,10 +1,12 @@
-"""The runs whose checkpoints of format version 1 are in tests/files."""
+"""The runs whose files of format versions 1 and 2 are in tests/files."""
 
 import numpy as np
-from every_model import CASES
+import pandas as pd
+from every_model import CASES, GRAPH, IDS
 from shapely import box
 
 import gmrfcore as gm
+from gmrfcore import effects
 
 LATTICE = gm.Lattice.from_polygons([box(k, 0, k + 1, 1) for k in range(4)], cell_size=0.4)
 Y, E = np.array([4, 9, np.nan, 20]), np.full(4, 30.0)
@@ -39,4 +41,30 @@ RUNS |= {
         "one disease",
         "diseases",
     )
+}
+
+# Format version 2. Each has an unfinished checkpoint, and some a posterior.
+YEARS = np.repeat([2000, 2001, 2003], 4)
+LONG = pd.DataFrame({"county": IDS[::-1] * 3, "year": YEARS, "cases": np.r_[Y, Y[::-1], Y + 3]})
+SPACE, WALK = effects.ICAR(GRAPH, index=LONG.county), effects.RandomWalk(index=LONG.year)
+STACK = gm.Lattice.from_polygons([box(k, 0, k + 1, 1) for k in range(4)] * 3, cell_size=0.5)
+SECOND_OPTIONS = {"draws": 30, "chains": 2, "warmup": 110, "rng": 1}
+SECOND_RUNS = {name.replace(" ", "-"): case for name, case in CASES.items()} | {
+    "covariates": (RUNS["poisson"][0], {}),
+    "gaussian": (RUNS["gaussian"][0], {}),
+    "periods": (
+        gm.LatticeModel(LONG.cases, np.full(12, 11), STACK, time=YEARS, unstructured=True),
+        {},
+    ),
+    "interaction": (
+        gm.ArealModel(
+            LONG.cases,
+            np.full(12, 11),
+            {"u": SPACE, "g": WALK, "w": effects.Interaction(SPACE, WALK)},
+            covariates={"sex": list("FFM") * 4},
+            family="zero-inflated-poisson",
+        ),
+        {},
+    ),
+    "indexed": (gm.ArealModel(Y, E, {"u": effects.Leroux(GRAPH, index=IDS[::-1])}), {}),
 }
