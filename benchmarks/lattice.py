@@ -11,8 +11,8 @@ import numpy as np
 
 from gmrfcore.correlation import spectrum
 from gmrfcore.mcmc.chain import Trace
-from gmrfcore.surface import block
-from gmrfcore.surface.joint import JointSampler
+from gmrfcore.surface.block import sampler as block
+from gmrfcore.surface.joint.sampler import JointSampler
 
 NAMES = ("precision", "range", "risk")
 

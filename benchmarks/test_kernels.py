@@ -8,7 +8,7 @@ from scipy.linalg import lapack
 
 from gmrfcore import _band
 from gmrfcore._support.memory import aligned_zeros
-from gmrfcore.surface.block import BlockSampler
+from gmrfcore.surface.block.sampler import BlockSampler
 
 
 @pytest.mark.parametrize("bandwidth", [1, 4, 16, 32, 64, 102, 200, 256, 257, 400, 600, 1000])

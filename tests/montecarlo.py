@@ -5,17 +5,29 @@ import warnings
 
 import numpy as np
 
-from gmrfcore.results.diagnostics import standard_error
+from gmrfcore.results.diagnostics import convergence, standard_error
+
+LEAST_ESS = 100
 
 
 def assert_mean(draws, truth, truth_error=0.0, *, limit=4.5, name=""):
-    """The mean of an array (chain, draw, ...) is within `limit` standard errors of the truth."""
+    """The mean of an array (chain, draw, ...) is within `limit` standard errors of the truth.
+
+    Chains that are stuck have a large standard error, so they are refused first.
+    """
+    assert_mixes(draws, name)
     error = np.hypot(standard_error(draws), truth_error)
     scores = np.abs(draws.mean(axis=(0, 1)) - truth) / error
     assert np.all(scores < limit), f"{name} is {np.max(scores):.1f} standard errors off"
 
 
+def assert_mixes(draws, name=""):
+    ess = np.min(convergence(np.asarray(draws, float))[1])
+    assert ess >= LEAST_ESS, f"{name} has an ESS of {ess:.0f}, too few to test anything"
+
+
 def assert_same_means(first, second, **options):
+    assert_mixes(second, options.get("name", ""))
     assert_mean(first, second.mean(axis=(0, 1)), standard_error(second), **options)
 
 

@@ -7,7 +7,8 @@ import gmrfcore as gm
 from gmrfcore import priors
 from gmrfcore.correlation import spectrum
 from gmrfcore.mcmc.chain import Trace
-from gmrfcore.surface import block, kriging, slack, transport
+from gmrfcore.surface.block import sampler as block
+from gmrfcore.surface.joint import kriging, slack, transport
 from gmrfcore.surface.model import _choose_sampler
 
 PRECISION = priors.Gamma(5, rate=1)
@@ -83,18 +84,19 @@ def draws_of(chain, n, after_each=None):
 
 
 def assert_forces_are_the_gradient(chain):
-    assert chain.walker.transport.slack
-    density, position = chain.motion.density, np.r_[chain.walker.noise, chain.walker.rest]
-    n_modes, n_scales = len(chain.walker.noise), len(chain.sampler.domain.axes)
+    """The forces take one determinant from its eigenvalues, and are exact but for that."""
+    assert chain.position.transport.slack
+    density, position = chain.kernels.density, np.r_[chain.position.noise, chain.position.others]
+    n_modes, n_scales = len(chain.position.noise), len(chain.sampler.domain.axes)
 
     def parts(at):
         return at[:n_modes].astype(np.float32), at[n_modes:]
 
+    def potential(at):
+        return density.point(*parts(at)).density + density.determinant_gap()
+
     gradient = np.concatenate(density.forces(*parts(position)))
     gradient[:-n_scales] -= position[:-n_scales]
     steps = np.eye(len(position)) / 512
-    values = [[density.point(*parts(position + s * h)).density for h in steps] for s in (1, -1)]
-    differences = np.subtract(*values) * 256
-    np.testing.assert_allclose(gradient[:-n_scales], differences[:-n_scales], atol=0.02)
-    # The force of one determinant on the hyperparameters is approximate.
-    np.testing.assert_allclose(gradient[-n_scales:], differences[-n_scales:], atol=0.4, rtol=0.05)
+    differences = 256 * np.array([potential(position + h) - potential(position - h) for h in steps])
+    np.testing.assert_allclose(gradient, differences, atol=0.005, rtol=1e-3)

@@ -1,7 +1,7 @@
 import numpy as np
 
 from ._support.types import Floats, Ints
-from .surface.block import BlockLayout
+from .surface.block.sampler import BlockLayout
 
 MOST_NEWTON_STEPS: int
 NEWTON_TOLERANCE: float

@@ -19,7 +19,7 @@ from small_areal import CONNECTED, GAMMA, PIECES
 
 import gmrfcore as gm
 from gmrfcore import effects, priors
-from gmrfcore.areal import classic, problem
+from gmrfcore.areal import classic, latent
 from gmrfcore.areal.joint import LatentSampler
 
 OBSERVED, EXPECTED = np.array([6, 3, 0, np.nan, 2, 4]), np.array([3, 2, 2, 1, 3, 2])
@@ -48,7 +48,7 @@ def fit(model, draws=8000, **options):
 @pytest.mark.quick("basis-BYM2", "kriging-ICAR")
 def test_each_effect_matches_importance_sampling(kind, constraints, monkeypatch):
     if constraints == "kriging":
-        monkeypatch.setattr(problem, "_LEAST_CONSTRAINED", 3)
+        monkeypatch.setattr(latent, "_LEAST_CONSTRAINED", 3)
     rng, x = np.random.default_rng(1), np.array([1, 0, 2, -1, 0.5, -1])
     weights = np.array([1, -1, 2, 1, 0, 0.5]) if constraints == "kriging" else np.ones(6)
     terms = {"u": small.effect(kind, precision=GAMMA, weights=weights)}
@@ -167,7 +167,7 @@ def test_joint_distribution(options, family):
     data = model._observations
 
     def redraw(draw, rng):
-        parameter = np.array([draw.get(data.parameter_name, 1.0)])
+        parameter = np.array([[draw[name] for name in data.parameter_names]])
         observed = data.simulate(draw["risk"][None], parameter, rng)[0]
         hidden = (observed < 3) & (family == "censored")
         data.values[:] = observed

@@ -12,7 +12,7 @@ from scipy import stats
 import gmrfcore as gm
 from gmrfcore import effects, priors
 from gmrfcore.areal.joint import LatentSampler
-from gmrfcore.inputs.observations import read_observations
+from gmrfcore.model.observations import read_observations
 
 PATH = gm.Graph.from_edges([("a", "b"), ("b", "c")])
 
@@ -43,13 +43,13 @@ def test_likelihoods_and_their_gradients_equal_scipys(family, seed):
     observed, low = law.rvs(random_state=rng).astype(float), rng.integers(0, 40, n)
     high = np.where(np.arange(n) % 4 == 0, np.inf, low + rng.integers(0, 20, n))
     observed[::2], low[0] = np.nan, 1
-    data, _ = read_observations(observed, expected, np.arange(n), family, (low, high))
+    data = read_observations(observed, expected, np.arange(n), family, (low, high))
     within = np.where(
         law.cdf(low) > 0.5, law.sf(low - 1) - law.sf(high), law.cdf(high) - law.cdf(low - 1)
     )
     truth = np.where(np.isnan(observed), np.log(within), law.logpmf(observed))
     below, ours, above = data.log_likelihood(
-        data.risk(np.add.outer([-1e-4, 0, 1e-4], predictor)), [size] * 3
+        data.risk(np.add.outer([-1e-4, 0, 1e-4], predictor)), [[size]] * 3
     )
     np.testing.assert_allclose(ours, truth, atol=1e-7)
     pseudo, curvature = data.kernel().expand(predictor, np.full(n, 1e-4), size)
@@ -115,7 +115,6 @@ def test_fixed_values_and_other_scales():
         ({"observed": [1, 2, 9], "family": "binomial"}, "region 'c'.*trials"),
         ({"expected": [3, 3.5, 3], "family": "binomial"}, "trials"),
         ({"family": "gamma"}, "family must be one of"),
-        ({"family": "gaussian", "censored": (0, 9)}, "censored"),
         ({"observed": [1, np.nan, 3], "censored": (5, 2)}, "high end.*'b'"),
         ({"censored": 9}, "pair"),
         ({"effects": [effects.IID()]}, "dict by name"),
@@ -286,9 +285,9 @@ def test_a_fold_that_leaves_no_posterior_is_refused():
 
 @pytest.mark.parametrize("size", [1e-3, 1e-7, 1e-10])
 def test_an_open_interval_with_a_very_long_tail(size):
-    data = read_observations([np.nan], [20], np.arange(1), "negative-binomial", (5, np.inf))[0]
+    data = read_observations([np.nan], [20], np.arange(1), "negative-binomial", (5, np.inf))
     truth = stats.nbinom(size, size / (size + 20)).logsf(4)
-    assert data.log_likelihood(np.ones((1, 1)), [size]) == pytest.approx(truth, abs=1e-4)
+    assert data.log_likelihood(np.ones((1, 1)), [[size]]) == pytest.approx(truth, abs=1e-4)
 
 
 @pytest.mark.parametrize("kind", ["ICAR", "Leroux", "RW1", "RW2"])

@@ -4,8 +4,8 @@ from scipy import fft
 from small_lattices import dense_precision
 
 from gmrfcore.correlation import functions, spectrum
-from gmrfcore.surface._cosine import Transform
-from gmrfcore.surface.cosine import CosineLayout
+from gmrfcore.surface.joint._cosine import Transform
+from gmrfcore.surface.joint.cosine import CosineLayout
 
 
 def largest_error(name, range_, proxy):

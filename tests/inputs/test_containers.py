@@ -55,7 +55,7 @@ def build(kind, ids, y, e, x, g):
 
 def contents(model):
     problem = model._problem
-    loadings = [c.loading.toarray() for c in getattr(problem, "components", [])]
+    loadings = [problem.loading(c).toarray() for c in getattr(problem, "components", [])]
     return [
         problem.observations.observed,
         problem.observations.expected,

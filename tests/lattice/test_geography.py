@@ -41,7 +41,7 @@ def test_a_raster_is_placed_by_its_coordinates(raster):
     right = LATTICE.with_population(VALUES).weights.toarray()
     np.testing.assert_array_equal(LATTICE.with_population(raster).weights.toarray(), right)
     model = gm.LatticeModel([3, 4], [3, 3], LATTICE, covariates={"z": raster})
-    np.testing.assert_array_equal(model._problem.layers.on_nodes[0], VALUES.ravel())
+    np.testing.assert_array_equal(model._problem.data.layers.on_nodes[0], VALUES.ravel())
 
 
 @pytest.mark.parametrize(

@@ -17,7 +17,7 @@ import gmrfcore as gm
 from gmrfcore.areal.joint import LatentChain
 from gmrfcore.mcmc import draws, jobs
 from gmrfcore.results import convergence
-from gmrfcore.surface.joint import JointChain, JointSampler
+from gmrfcore.surface.joint.sampler import JointChain, JointSampler
 
 MODEL = gm.LatticeModel(np.arange(16), np.full(16, 8), small.checkerboard())
 

@@ -50,11 +50,17 @@ def test_accumulated_moments_equal_those_of_the_draws(posterior):
     draws = surface.draws()[..., inside].reshape(200, -1).astype(float)
     np.testing.assert_allclose(surface.mean[inside], draws.mean(axis=0), rtol=1e-6)
     np.testing.assert_allclose(surface.sd[inside], draws.std(axis=0, ddof=1), rtol=1e-6)
-    for threshold in (1, 1.3):
-        np.testing.assert_allclose(
-            surface.exceedance(threshold)[inside], (draws > threshold).mean(0)
-        )
+    np.testing.assert_allclose(surface.exceedance(1)[inside], (draws > 1).mean(0))
     assert np.isnan(surface.mean[~inside]).all()
+
+
+def test_exceedance_from_the_kept_surfaces_is_that_of_regions_of_one_cell():
+    lattice = gm.Lattice.from_labels([[0, 1, 2]])
+    with short_run():
+        posterior = gm.LatticeModel([9, 14, 17], [10] * 3, lattice).sample(50, warmup=50, rng=1)
+    chances = posterior.exceedance(1.3)
+    assert 0 < chances.min() < chances.max() < 1
+    np.testing.assert_allclose(posterior.surface.exceedance(1.3)[0], chances)
 
 
 def test_the_surface_lines_up_in_a_gis(posterior, tmp_path):

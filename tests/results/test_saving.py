@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import released_runs
-from every_model import CASES, SQUARES, E, Y, assert_identical, sample
+from every_model import CASES, IDS, SQUARES, E, Y, assert_identical, sample
 
 import gmrfcore as gm
 from gmrfcore._support import archive
@@ -97,6 +97,47 @@ def test_version_1_checkpoints_keep_their_draws_and_go_on(name, tmp_path):
     assert np.isfinite(resumed.surface.draws()[..., model.lattice.inside]).all()
 
 
+@pytest.mark.parametrize("name", released_runs.SECOND_RUNS)
+def test_version_2_checkpoints_keep_their_draws_and_go_on(name, tmp_path):
+    """One chain has 12 draws, and the other is in warm-up."""
+    path = tmp_path / "run"
+    path.write_bytes((KEPT / f"checkpoint-v2-{name}.gmrf").read_bytes())
+    (model, options), stored = released_runs.SECOND_RUNS[name], archive.read(path, "checkpoint")
+    resumed = model.sample(**released_runs.SECOND_OPTIONS | options, checkpoint=path)
+    risk = stored["chains"][0]["draws"]["risk"]
+    np.testing.assert_array_equal(resumed["risk"][0, :12].reshape(risk.shape), risk)
+    assert resumed["risk"].shape[:2] == (2, 30) and np.ptp(resumed["risk"][:, 12:], axis=1).all()
+    if isinstance(model, gm.LatticeModel):
+        own = resumed.select(time=2001) if name == "periods" else resumed
+        assert np.isfinite(own.surface.predict()["mean"]).any()
+
+
+def test_version_2_posteriors_keep_their_rows():
+    def load(name):
+        return gm.Posterior.load(KEPT / f"posterior-v2-{name}.gmrf")
+
+    long, areas = released_runs.LONG, pd.DataFrame(index=IDS)
+    fit = load("interaction")
+    year = fit.select(year=2001)
+    assert year["w"].shape == (2, 12, 4) and fit.select(time=2001).mean("g") == year.mean("g")
+    np.testing.assert_allclose(year.join(areas).risk_mean, fit.mean()[4:8][::-1])
+    totals = fit.aggregate(by=["area", "time"])
+    for name, draws in load("totals").items():
+        np.testing.assert_allclose(totals[name], draws, rtol=1e-12)
+    assert load("totals").select(time=2003).mean().shape == (4,)
+    assert load("indexed").join(areas).risk_mean.tolist() == pytest.approx(
+        load("indexed").mean()[::-1]
+    )
+    fit = load("surfaces")
+    assert fit.select(time=2003).surface.draws().shape[:2] == (2, 12)
+    by_year = pd.Series(fit.mean()).groupby(long.year).mean()
+    np.testing.assert_allclose(fit.aggregate(by="time").mean(), by_year)
+    fit = load("space-time")
+    by_row = fit.aggregate(by=[0] * 4 + [1] * 4)
+    np.testing.assert_allclose(by_row["cases"], fit.aggregate(by="time")["cases"])
+    assert load("diseases").select(outcome=1)["risk"].shape == (2, 12, 4)
+
+
 def test_damaged_and_newer_files_are_refused(tmp_path):
     posterior, path, rng = sample("block", draws=5), tmp_path / "fit", np.random.default_rng(0)
     posterior.save(path)
@@ -114,8 +155,8 @@ def test_damaged_and_newer_files_are_refused(tmp_path):
         else:  # the byte was one that zip ignores
             assert_identical(loaded, posterior)
     with zipfile.ZipFile(path, "w") as file:
-        file.writestr("header.json", '{"format": "gmrfcore", "version": 3, "content": "posterior"}')
-    with pytest.raises(ValueError, match=r"version 3.*Upgrade"):
+        file.writestr("header.json", '{"format": "gmrfcore", "version": 4, "content": "posterior"}')
+    with pytest.raises(ValueError, match=r"version 4.*Upgrade"):
         gm.Posterior.load(path)
 
 

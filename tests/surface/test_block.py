@@ -11,7 +11,7 @@ from scipy.sparse import csgraph
 import gmrfcore as gm
 from gmrfcore._mh import Sweep
 from gmrfcore.correlation import spectrum
-from gmrfcore.surface.block import BlockSampler
+from gmrfcore.surface.block.sampler import BlockSampler
 
 
 def partition(model, order, rng):

@@ -17,7 +17,7 @@ from small_lattices import INTERCEPT, PRECISION, RANGE
 
 import gmrfcore as gm
 from gmrfcore import priors
-from gmrfcore.surface import chart
+from gmrfcore.surface.joint import chart
 
 METHODS = [
     ("joint", None, "as chosen"),
@@ -92,13 +92,13 @@ def test_large_counts_match_quadrature(moves):
 
 def test_refined_trajectories_keep_the_prior(monkeypatch):
     """With no data, and steps far too long for the hyperparameters, most moves are refined."""
-    monkeypatch.setattr(chart, "HASTE", 5)
+    monkeypatch.setattr(chart, "WIDENING", 5)
     precision = priors.Gamma(0.7, rate=1)
     model = gm.LatticeModel(
         [np.nan], [1], gm.Lattice.from_labels([[0]]), precision=precision, range=2, intercept=False
     )
     chain = small.warmed_chain(model, rng=np.random.default_rng(1))
-    chain.walker.pace["step"] = 0.6
+    chain.position.control["step"] = 0.6
     draws = small.draws_of(chain, 40_000)
     assert np.mean(draws["n_steps"] > 6) > 0.4
     assert_uniform(stats.gamma(0.7).cdf(draws["precision"]))

@@ -13,7 +13,8 @@ from scipy import special, stats
 import gmrfcore as gm
 from gmrfcore import priors
 from gmrfcore.lattice import mesh_of
-from gmrfcore.surface import _modes, padding
+from gmrfcore.surface import padding
+from gmrfcore.surface.joint import _modes
 
 SQUARE = shapely.box(0, 0, 20, 20)
 
@@ -47,18 +48,18 @@ def test_forces_are_the_gradient(options, monkeypatch):
         [70, 4, 30, 55, 12], [90] * 5, lattice, covariates=covariates, **options
     )
     chain = small.warmed_chain(model, rng=rng)
-    assert len(chain.walker.transport.slack.chosen) == 5
+    assert len(chain.position.transport.slack.chosen) == 5
     small.assert_forces_are_the_gradient(chain)
 
 
 def test_the_chart_is_inverted():
     model = gm.LatticeModel([7, 4, 3, 5, 1], [4] * 5, small.awkward_lattice(), unstructured=True)
     chain = small.warmed_chain(model, rng=np.random.default_rng(1))
-    walker, domain = chain.walker, chain.sampler.domain
-    assert np.isfinite(walker.transport.chart.knees).any()
+    own, domain = chain.position, chain.sampler.domain
+    assert np.isfinite(own.transport.chart.crossovers).any()
     for position in np.random.default_rng(2).normal(size=(20, 3)):
-        point = chain.motion.density.point(walker.noise, np.r_[walker.rest[:-3], position])
-        found = walker.transport.chart.position(domain.axes, domain.knots, np.array(point.scales))
+        point = chain.kernels.density.point(own.noise, np.r_[own.others[:-3], position])
+        found = own.transport.chart.position(domain.scales, np.array(point.scales))
         np.testing.assert_allclose(found, position, atol=1e-6)
 
 

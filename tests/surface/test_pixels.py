@@ -94,7 +94,7 @@ def test_the_forces_on_pixel_coefficients_are_the_gradient(family, monkeypatch):
         30 + np.arange(15), [90] * 15, lattice, covariates=covariates, family=family
     )
     chain = small.warmed_chain(model, rng=np.random.default_rng(1))
-    density, noise, rest = chain.motion.density, chain.walker.noise, chain.walker.rest
+    density, noise, rest = chain.kernels.density, chain.position.noise, chain.position.others
     steps = np.eye(len(rest))[:8] / 512
     values = [[density.point(noise, rest + s * h).density for h in steps] for s in (1, -1)]
     gradient = (density.forces(noise, rest)[1] - rest)[:8]

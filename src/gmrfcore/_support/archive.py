@@ -15,11 +15,10 @@ from . import files
 from .memory import require_memory
 from .types import FilePath
 
-VERSION = 2
+VERSION = 3
 _RECORDS: dict[str, type] = {}
 _TAGS: dict[type, str] = {}
-# Parts of the lattice sampler of version 1, which warms up again without them.
-_RETIRED = ("Transport", "StudentProposal", "RelaxedProposal")
+_RETIRED: set[str] = set()
 # Each array's number, by its id, so that one that is shared is stored once.
 _Arrays = dict[int, tuple[int, np.ndarray]]
 _Class = TypeVar("_Class", bound=type)
@@ -36,6 +35,11 @@ def record(tag: str) -> Callable[[_Class], _Class]:
         return kind
 
     return register
+
+
+def retire(*tags: str) -> None:
+    """Records of earlier versions that are no longer used, and are read as None."""
+    _RETIRED.update(tags)
 
 
 def write(path: FilePath, content: str, tree: object) -> None:

@@ -1,7 +1,7 @@
 import numpy as np
 
-from .classic import ClassicState, ClassicSystem, Rows
+from .classic import Batch, ClassicState, ClassicSystem
 
 class Classic:
     def __init__(self, system: ClassicSystem, state: ClassicState) -> None: ...
-    def run(self, first: int, warmup: int, rng: np.random.Generator, rows: Rows) -> None: ...
+    def run(self, first: int, warmup: int, rng: np.random.Generator, rows: Batch) -> None: ...

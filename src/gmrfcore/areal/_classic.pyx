@@ -17,9 +17,10 @@ from gmrfcore._support.random cimport (
     bits_of, random_standard_gamma, random_standard_normal, random_standard_uniform,
 )
 from gmrfcore.areal._design cimport Design
-from gmrfcore.areal._terms cimport Coordinate, Terms
+from gmrfcore.areal._terms cimport Terms
 from gmrfcore.linalg._sparse cimport Structure
 from gmrfcore.mcmc._hyper cimport acceptance, tuned
+from gmrfcore.model._hyperparameters cimport Row
 
 
 # What a block sees of the chain.
@@ -259,8 +260,8 @@ cdef class Hyperparameters:
 
     cdef void _gibbs(self, int k, bitgen_t* bits) noexcept nogil:
         """For a Gamma prior on a precision, or an inverse Gamma on a variance."""
-        cdef const Coordinate* own = &self.terms.coordinates[k]
-        cdef double shape = own.power * (own.prior.log + 1) + own.rank / 2
+        cdef const Row* own = &self.terms.free.rows[k]
+        cdef double shape = own.power * (own.prior.log + 1) + self.terms.ranks[k] / 2
         cdef double rate = -(own.prior.linear if own.power > 0 else own.prior.inverse), other
         cdef int term
         self.evaluate()
@@ -269,7 +270,7 @@ cdef class Hyperparameters:
                 other = self.coefficients[term] * exp(-own.power * self.theta[k])
                 rate += other * self.squares[term] / 2
         cdef double drawn = own.power * log(random_standard_gamma(bits, shape) / rate)
-        if self.terms.log_prior(k, drawn) > -INFINITY:
+        if self.terms.free.bounded_log_prior(k, drawn) > -INFINITY:
             self.theta[k] = drawn
 
     cdef double _conditional(self, int k, double coordinate) noexcept nogil:
@@ -328,7 +329,7 @@ cdef class Classic:
         )
 
     def run(self, Py_ssize_t first, Py_ssize_t warmup, rng, rows):
-        """Make an iteration for each of a classic.Rows, from the iteration `first`."""
+        """Make an iteration for each of a classic.Batch, from the iteration `first`."""
         cdef bitgen_t* bits = bits_of(rng)
         cdef double[::1] rates = rows.acceptance
         cdef double[:, ::1] thetas = rows.theta, x = rows.x, predictors = rows.predictor

@@ -47,8 +47,9 @@ cdef class Position:
         for k in range(self.theta.shape[0]):
             self.current.theta[k] = self.theta[k]
         with nogil:
-            self.factorizer.linearize(&self.current, &self.factorizer.mean[0], 1)
-            self.factorizer.linearize(&self.trial, &self.factorizer.mean[0], 1)
+            if not self.factorizer.has_parameter:  # else each theta is linearised anew
+                self.factorizer.linearize(&self.current, &self.factorizer.mean[0])
+                self.factorizer.linearize(&self.trial, &self.factorizer.mean[0])
             self.set_offsets()
             if self.factorizer.factorize(&self.current):
                 self.placer.place(&self.current, &self.z[0], &self.point)
@@ -290,7 +291,7 @@ cdef class FieldMove:
             z[k] = cosine * z[k] + sine * p
 
 
-cdef class Rows:
+cdef class Batch:
     """Room for what a batch of iterations reports, with a row for each."""
 
     cdef readonly double[:, ::1] theta, x, noise, predictor, b
@@ -357,7 +358,7 @@ cdef class Engine:
                     shifts[i] += gap
                     squares[i] += gap * gap
 
-    def draw(self, rng, Rows rows):
+    def draw(self, rng, Batch rows):
         """Make an iteration for each row."""
         cdef bitgen_t* bits = bits_of(rng)
         cdef Py_ssize_t row

@@ -1,10 +1,4 @@
-from gmrfcore.mcmc._hyper cimport Prior
-
-
-cdef struct Coordinate:  # see terms.Coordinate
-    bint is_correlation
-    Prior prior
-    double low, high, floor, power, rank
+from gmrfcore.model._hyperparameters cimport Table
 
 
 # A hyperparameter x gives a term the factor x^value (1 - x)^below (1 + x)^above.
@@ -13,14 +7,13 @@ cdef struct Powers:
 
 
 cdef class Terms:
-    cdef Coordinate* coordinates
+    cdef Table free
     cdef const Powers[:, ::1] powers
     cdef const double[:, ::1] series
-    cdef const double[::1] fixed
+    cdef const double[::1] fixed, ranks
     cdef double series_reach
     cdef readonly int n_free, n_terms
-    cdef int noise, parameter  # the terms that hold the noise's precision and the family's
+    cdef int noise, parameters  # the terms with the noise's precision, and the family's first
 
-    cdef double log_prior(self, int k, double coordinate) noexcept nogil
     cdef double evaluate(self, const double* theta, double* coefficients) noexcept nogil
     cdef double _logdet(self, int k, double coordinate) noexcept nogil

@@ -2,7 +2,7 @@ from libc.stdint cimport int64_t
 
 from gmrfcore.areal._design cimport Design
 from gmrfcore.areal._terms cimport Terms
-from gmrfcore.inputs._likelihood cimport Likelihood
+from gmrfcore.model._likelihood cimport Likelihood
 from gmrfcore.linalg._sparse cimport Structure
 
 
@@ -55,7 +55,7 @@ cdef class Placer:
     cdef Design design
     cdef Constraints constraints
     cdef Likelihood likelihood
-    cdef int n, n_rows, size, parameter
+    cdef int n, n_rows, size, parameters
     cdef bint has_noise
     cdef double level
     cdef double[::1] work, shifted
@@ -85,7 +85,7 @@ cdef class Factorizer:
     cdef list arrays
 
     cdef Map new_map(self) except *
-    cdef void linearize(self, Map* map, const double* mean, double parameter) noexcept nogil
+    cdef void linearize(self, Map* map, const double* mean) noexcept nogil
     cdef bint factorize(self, Map* map) noexcept nogil
     cdef bint _solve(self, Map* map, double total) noexcept nogil
     cdef void _follow_mode(self, Map* map) noexcept nogil

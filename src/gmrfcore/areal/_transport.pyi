@@ -1,5 +1,5 @@
-from ..inputs._likelihood import Likelihood
 from ..mcmc.adaptation import Reference
+from ..model._likelihood import Likelihood
 from .system import System
 
 class Factorizer:

@@ -110,10 +110,11 @@ cdef class Factorizer:
             constant=0,
         )
 
-    cdef void linearize(self, Map* map, const double* mean, double parameter) noexcept nogil:
+    cdef void linearize(self, Map* map, const double* mean) noexcept nogil:
         """Rows with a one-sided coefficient say next to nothing, and get no pseudo-observation."""
         cdef Py_ssize_t k
-        self.likelihood.linearize(mean, &self.sd[0], parameter, map.pseudo, map.curvature)
+        cdef const double* parameters = map.coefficients + self.terms.parameters
+        self.likelihood.linearize(mean, &self.sd[0], parameters, map.pseudo, map.curvature)
         for k in range(self.loose.shape[0]):
             map.pseudo[self.loose[k]], map.curvature[self.loose[k]] = self.level, 0
         self.design.conform(mean, map.pseudo, map.curvature)
@@ -121,20 +122,19 @@ cdef class Factorizer:
     cdef bint factorize(self, Map* map) noexcept nogil:
         """Fill the map for map.theta. False if theta is impossible."""
         cdef double total = self.terms.evaluate(map.theta, map.coefficients)
-        cdef double parameter = map.coefficients[self.terms.parameter]
         cdef int _search
         map.constant = -INFINITY
         if not total > -INFINITY:
             return False
         if self.has_parameter or self.n_searches:
-            self.linearize(map, &self.mean[0], parameter)
-            total += self.likelihood.constant(parameter)
+            self.linearize(map, &self.mean[0])
+            total += self.likelihood.constant(map.coefficients + self.terms.parameters)
             self.centre[:] = self.mean
         for _search in range(self.n_searches):
             if not self._solve(map, total):
                 return False
             self._follow_mode(map)
-            self.linearize(map, &self.centre[0], parameter)
+            self.linearize(map, &self.centre[0])
         return self._solve(map, total)
 
     cdef void _follow_mode(self, Map* map) noexcept nogil:
@@ -232,7 +232,7 @@ cdef class Placer:
         self.level, self.has_noise = system.level, system.has_noise
         self.n, self.n_rows = self.design.n_columns, self.design.n_rows
         self.size = self.n + self.n_rows * self.has_noise
-        self.parameter = Terms(system.terms).parameter
+        self.parameters = Terms(system.terms).parameters
         self.work, self.arrays = np.zeros(self.structure.factor_work + 1), []
         self.shifted = np.zeros(self.n_rows)
         self.offset = np.zeros(self.n_rows) if len(system.offset_means) else None
@@ -275,10 +275,11 @@ cdef class Placer:
             predictor = &self.shifted[0]
             for i in range(self.n_rows):
                 predictor[i] = point.predictor[i] + self.offset[i]
-        return self.likelihood.evaluate(predictor, map.coefficients[self.parameter], point.residual)
+        cdef const double* parameters = map.coefficients + self.parameters
+        return self.likelihood.evaluate(predictor, parameters, point.residual)
 
     cdef void pull_back(self, const Map* map, Point* point, double* force) noexcept nogil:
-        """The gradient of the remainder in z. It spends the point's residual."""
+        """The gradient of the remainder in z. It overwrites the point's residual."""
         cdef Py_ssize_t i
         memset(force, 0, self.n * sizeof(double))
         for i in range(self.n_rows * self.has_noise):

@@ -1,5 +1,7 @@
 """From a long table to the cells of `SpaceTimeModel`: areas by groups by times."""
 
+import dataclasses
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -11,7 +13,9 @@ from .._support.checks import warn
 from .._support.memory import require_memory
 from .._support.types import Array, Covariates, DataFrame, Floats, Ints, Label
 from ..graph import Graph
-from ..inputs import levels, matching, regression
+from ..inputs import levels, matching
+from ..inputs.columns import ROW, Column, Role, UsedColumns
+from ..inputs.covariates import Covariate, by_row, design_of, named_columns, read_covariate
 from ..priors import Prior
 
 
@@ -114,12 +118,16 @@ def named_covariates(
 
 def covariates_by_cell(
     covariates: Covariates | None, table: matching.Columns, cell: Ints, shape: tuple[int, ...]
-) -> dict[str, Floats]:
-    """An absent cell takes the value that is constant along some axes, if there is one."""
+) -> tuple[dict[str, Floats], list[Covariate], dict[str, Column]]:
+    """Their columns of the design on the grid, what makes those, and the columns that it reads.
+
+    An absent cell takes the value that is constant along some axes, if there is one.
+    """
+    given, used = named_columns(covariates), UsedColumns(table.rows.ids)
     first = {"table": next(iter(table.values()))}
-    matching.check_order(table.rows, first | regression.by_row(covariates))
-    grids = {}
-    for name, column in regression.row_covariates(covariates, table.rows.ids).items():
+    matching.check_order(table.rows, first | by_row(given))
+    terms, grids = [read_covariate(name, values, used) for name, values in given.items()], {}
+    for name, column in design_of(terms, used).items():
         grids[name] = grid = np.full(shape, np.nan)
         grid.flat[cell] = column
         for axes in (1,), (2,), (0,), (1, 2), (0, 1), (0, 2):
@@ -131,4 +139,30 @@ def covariates_by_cell(
                 f"covariates[{name!r}] is unknown in {np.isnan(grid).sum()} cells that the table "
                 "lacks. Add rows for them, with NaN cases."
             )
-    return grids
+    return grids, terms, {key: on_grid(own, cell, math.prod(shape)) for key, own in used.items()}
+
+
+def on_grid(column: Column, cell: Ints, n_cells: int) -> Column:
+    """A column of the table, by cell."""
+    codes = np.full(n_cells, -1)
+    codes[cell] = column.codes
+    return dataclasses.replace(column, codes=codes)
+
+
+def key_columns(
+    table: matching.Columns, names: Mapping[str, Any], axes: dict[str, Array], cell: Ints
+) -> dict[str, Column]:
+    """By cell: the three axes, the table's own names for them, and the labels of its rows."""
+    shape, ids = tuple(map(len, axes.values())), table.rows.ids
+    columns = {ROW: on_grid(Column(ids, np.arange(len(ids))), cell, math.prod(shape))}
+    places = dict(zip(axes, np.indices(shape).reshape(3, -1), strict=True))
+    roles: dict[str, Role] = {"area": "area", "group": "", "time": "time"}
+    for dim, name in names.items():
+        if isinstance(name, str):
+            columns[name] = Column(axes[dim], places[dim], role=roles[dim], dims=(dim,))
+        for part in name if isinstance(name, list | tuple) else []:
+            found, codes = levels.factor(list(table[part]), part, levels.categories(table[part]))
+            of_group = np.zeros(shape[1], np.intp)
+            of_group[places[dim][cell]] = codes
+            columns[part] = Column(found, of_group[places[dim]])
+    return columns

@@ -10,19 +10,22 @@ from scipy.sparse import csgraph
 from .._support import checks
 from .._support.archive import record
 from .._support.types import Floats, Identity, Ints
-from ..inputs.coefficients import plain
-from ..inputs.hyperparameters import Hyperparameter
 from ..linalg._sparse import Structure
 from ..linalg.factor import cholesky, triangle_of
-from ..linalg.ordering import Orderer, former_orderers
+from ..linalg.ordering import Orderer
 from ..linalg.pattern import Pattern, kernel_matrix
 from ..linalg.supernodal import SparseAnalysis
 from ..mcmc.chain import Chain, CompiledChain, Sampler, Trace
+from ..model.coefficients import plain
+from ..model.components import is_identity
+from ..model.hyperparameters import Coding, Hyperparameter
+from ..model.problem import Problem
 from ..priors import Gamma, InverseGamma
+from . import version1
 from ._classic import Classic
 from ._terms import Terms
 from .design import DesignTable, design_table
-from .problem import ArealProblem, Latent
+from .latent import Latent, identity
 from .terms import TermTable
 
 METHODS = ("single-site", "single-site-centred", "structured", "structured-centred", "taylor")
@@ -83,7 +86,7 @@ class ClassicSystem:
 
 
 @dataclass(frozen=True)
-class Rows:
+class Batch:
     """What a batch of iterations reports, with a row for each."""
 
     acceptance: Floats
@@ -98,7 +101,7 @@ class ClassicSampler(Sampler):
 
     def __init__(
         self,
-        problem: ArealProblem,
+        problem: Problem,
         method: str,
         oversample: int | None,
         block_size: int | None,
@@ -157,15 +160,17 @@ class ClassicSampler(Sampler):
         return np.split(order, np.flatnonzero(np.diff(groups[order])) + 1)
 
     def identity(self) -> Identity:
-        return self.latent.problem.identity(), self._options(), self.block_size
+        return identity(self.latent.problem), self._options(), self.block_size
 
     def former_identities(self) -> Iterator[Identity]:
         pattern, design = self.system.pattern, sparse.csc_array(self.design)
         slots = pattern.matrix(np.arange(1.0, len(pattern.indices) + 1))
-        for orderer in former_orderers():
-            groups = (np.sort(block.nodes) for block in self.system.blocks)
-            nodes = [_lay_out(group, slots, design, orderer).nodes for group in groups]
-            yield self.latent.former_identity(), self._options(), nodes
+
+        def ordered(nodes: Ints, orderer: Orderer) -> Ints:
+            return _lay_out(np.sort(nodes), slots, design, orderer).nodes
+
+        blocks = [block.nodes for block in self.system.blocks]
+        return version1.of_classic(self.latent, self._options(), blocks, ordered)
 
     def _options(self) -> Identity:
         return self.method, self.system.oversample, self.system.pilot
@@ -192,16 +197,17 @@ def _compact_groups(links: sparse.csr_array, size: int) -> Ints:
 
 def _is_conjugate(member: Hyperparameter) -> bool:
     kind = {1: Gamma, -1: InverseGamma}.get(int(member.power))
-    return member.floor is None and type(member.prior) is kind
+    return member.coding == Coding.LOG and type(member.prior) is kind
 
 
-def _check_applies(problem: ArealProblem, method: str, block_size: int | None, pilot: bool) -> None:
+def _check_applies(problem: Problem, method: str, block_size: int | None, pilot: bool) -> None:
     blocks = [block for component in problem.components for block in component.blocks]
     n_independent = sum(block.independent for block in blocks)
     faults = {
-        f"family={problem.observations.family!r}": problem.observations.family != "poisson",
-        "censored counts": problem.observations.censored.any(),
-        "effects with index= or weights=": not all(c.one_to_one for c in problem.components),
+        **problem.observations.beyond_poisson(),
+        "effects with index= or weights=": not all(
+            map(is_identity, problem.data.loadings.values())
+        ),
         "an Interaction": any(component.factors for component in problem.components),
         "a null space that is not a sum": any(block.normals is not None for block in blocks),
         "other than one spatial effect": len(blocks) - n_independent != 1,
@@ -240,7 +246,9 @@ class ClassicChain(CompiledChain):
         prior = system.pattern.matrix(coefficients[:-2] @ system.term_values)
         predictor, likelihood = sampler.observations.guess()[0], sampler.observations.kernel()
         for _ in range(5):
-            pseudo, curvature = likelihood.expand(predictor, np.full(len(predictor), 0.1), 1)
+            pseudo, curvature = likelihood.expand(
+                predictor, np.full(len(predictor), 0.1), np.zeros(0)
+            )
             precision = prior + design.T @ sparse.diags_array(curvature) @ design
             factor = cholesky(precision, n_jobs=1)
             x = factor.solve(system.pull + design.T @ (curvature * (pseudo - latent.level)))
@@ -267,10 +275,10 @@ class ClassicChain(CompiledChain):
         draws = self.sampler.latent.unpack(rows.theta, x, x, rows.predictor)
         self.store(trace, len(x), draws | {"acceptance": rows.acceptance})
 
-    def _run(self, n: int) -> Rows:
+    def _run(self, n: int) -> Batch:
         state = self.state
         count = min(n, max(1, 50_000 // (len(state.x) + len(state.predictor))))
-        rows = Rows(
+        rows = Batch(
             acceptance=np.empty(count),
             theta=np.empty((count, len(state.theta) - 1)),
             x=np.empty((count, len(state.x))),

@@ -9,21 +9,21 @@ from .._support import cores
 from .._support.blas import one_blas_thread
 from .._support.threads import Poll, map_on_threads
 from .._support.types import Floats
-from ..inputs.hyperparameters import Correlation
 from ..mcmc import runner
 from ..mcmc.adaptation import bend, unbend
 from ..mcmc.bridge import bridge
 from ..mcmc.chain import Trace
+from ..model.hyperparameters import Correlation
+from ..model.problem import Problem
 from ..priors import Prior
 from .joint import LatentChain, LatentSampler
-from .problem import ArealProblem
 
 _CHAINS = 4
 _DEGREES = 6
 
 
 def log_evidence(
-    problem: ArealProblem, draws: int, rng: np.random.Generator, n_jobs: int | None
+    problem: Problem, draws: int, rng: np.random.Generator, n_jobs: int | None
 ) -> tuple[float, float]:
     """The log evidence and its standard error, up to a constant that does not depend on any rho.
 

@@ -8,13 +8,14 @@ import numpy as np
 
 from .._support.archive import record
 from .._support.types import Array, Floats, Identity
-from ..inputs.coefficients import centred, plain
-from ..linalg.ordering import former_orderers
 from ..mcmc.adaptation import Reference, bend, fit_bends, fit_student
 from ..mcmc.chain import Chain, CompiledChain, Sampler, State, Trace
-from ._joint import Engine, FieldMove, MixtureMove, Position, Rows, SliceMove, ThetaMove
+from ..model.coefficients import centred
+from ..model.problem import Problem
+from . import version1
+from ._joint import Batch, Engine, FieldMove, MixtureMove, Position, SliceMove, ThetaMove
 from ._transport import Factorizer, Placer
-from .problem import ArealProblem, Latent
+from .latent import Latent, identity
 from .separable import separable
 from .survey import Mixture, explore, laplace
 from .system import system_of
@@ -22,6 +23,11 @@ from .system import system_of
 STATS = ("acceptance", "hyper_acceptance", "n_steps", "log_weight")
 # The angles of the moves of theta and of z, and how often each has been tuned.
 STEPS = np.dtype([(name, float) for name in ("theta", "field", "theta_count", "field_count")])
+# A short step of theta, and a long one of z. Warm-up soon tunes both.
+_FIRST_STEPS = 1, 0.7, 0, 0
+# The acceptance rates that the step of z is tuned to. The largest of many R-hats passes only if
+# nearly every draw is fresh.
+_TARGET, _TARGET_OF_MANY, _MANY_ROWS = 0.85, 0.9, 2000
 
 
 @record("LatentState")
@@ -48,7 +54,7 @@ class LatentSampler(Sampler):
 
     default_draws = (1000, 2000, 4000, 8000, 16000)
 
-    def __init__(self, problem: ArealProblem, separate: bool = True) -> None:
+    def __init__(self, problem: Problem, separate: bool = True) -> None:
         self.problem, plan = problem, separable(problem)
         problem = plan.problem if plan else problem
         coordinates = centred(problem.regression, problem.observations, separate)
@@ -78,21 +84,17 @@ class LatentSampler(Sampler):
         return LatentChain(self, rng, warmup)
 
     def identity(self) -> Identity:
-        return self.problem.identity(), "joint"
+        return identity(self.problem), "joint"
 
     def former_identities(self) -> Iterator[Identity]:
-        problem = self.problem
-        if any(component.factors for component in problem.components):
-            return
-        latent = Latent(problem, plain(problem.regression), separate_noise=True, constrain=True)
-        for orderer in former_orderers():
-            yield latent.former_identity(), system_of(latent, orderer).position
+        return version1.of_joint(self.problem)
 
     def chain_bytes(self, draws: int) -> float:
         return self.system.n_bytes
 
 
 class LatentChain(CompiledChain):
+    # Two short windows find the posterior, a long one fits it, and the last 8% tune the steps.
     WINDOWS = (0.12, 0.35, 0.92)
     STATE = ("state", "reference", "history", "position")
     sampler: LatentSampler
@@ -110,7 +112,7 @@ class LatentChain(CompiledChain):
             bends=np.zeros(len(theta)),
             centre=np.zeros(len(theta)),
             root=np.eye(len(theta)),
-            steps=np.array([(1, 0.7, 0, 0)], STEPS),
+            steps=np.array([_FIRST_STEPS], STEPS),
         )
         self.restore()
         self._lean_offsets()
@@ -128,7 +130,7 @@ class LatentChain(CompiledChain):
         state.mixture, is_simple = explore(self.log_densities, state.origin, state.root, self.rng)
         # A simple posterior needs the mixture only to free a chain from a far tail.
         state.mixture_rate = 0.1 if is_simple else 1
-        if is_simple or self.sampler.latent.problem.observations.family == "gaussian":
+        if is_simple or self.sampler.latent.problem.observations.is_quadratic:
             return
         # If the predictor changes much with theta, one linearisation will not do for all.
         thetas = state.mixture.draw(40, self.rng)
@@ -196,14 +198,14 @@ class LatentChain(CompiledChain):
         self.position = system.position
         self.factorizer = Factorizer(system, likelihood, self.reference)
         self.at = at = Position(self.factorizer, Placer(system, likelihood), state, system.offsets)
+        has_many = len(self.reference.mean) >= _MANY_ROWS
         self.engine = Engine(
             at,
             theta_move=ThetaMove(at, state),
             mixture_move=MixtureMove(at, state.mixture, state.mixture_rate)
             if state.mixture
             else None,
-            # The largest of many R-hats passes only if nearly every draw is fresh.
-            field_move=FieldMove(at, state, 0.85 if len(self.reference.mean) < 2000 else 0.9),
+            field_move=FieldMove(at, state, _TARGET_OF_MANY if has_many else _TARGET),
             slice_move=SliceMove(at, system.offset_means),
         )
         self.factorizer.n_searches, self.engine.n_sweeps = state.n_searches, state.n_sweeps
@@ -225,7 +227,7 @@ class LatentChain(CompiledChain):
 
     def draw(self, n: int, trace: Trace) -> None:
         count = min(n, max(1, 30_000 // len(self.state.z)))
-        rows = Rows(count, self.at)
+        rows = Batch(count, self.at)
         self.engine.draw(self.rng, rows)
         draws = self.sampler.latent.unpack(
             thetas=np.asarray(rows.theta),

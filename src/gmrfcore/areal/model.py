@@ -1,5 +1,6 @@
 """`ArealModel`: counts by area, and a list of random effects."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from typing import Any, ClassVar
@@ -12,18 +13,22 @@ from .._support import checks
 from .._support.types import Bounds, Covariates, FilePath, Seed
 from ..effects._base import Effect, attach, graph_of_rows, inputs_of
 from ..graph.graph import rows_of
-from ..inputs import matching, regression
-from ..inputs.identifiability import check_identified
-from ..inputs.observations import Family, read_observations
-from ..inputs.regression import Coef, by_row
+from ..inputs import matching
+from ..inputs.columns import Column, UsedColumns
+from ..inputs.covariates import by_row, design_of, named_columns, read_covariate, sources_of
 from ..mcmc import model as base
 from ..mcmc.chain import Sampler
 from ..mcmc.runner import Run, Settings
+from ..model import regression
+from ..model.components import is_identity
+from ..model.family import Family
+from ..model.identifiability import check_identified
+from ..model.observations import read_observations
+from ..model.problem import DataSet, Problem
+from ..model.regression import Coef
 from ..results.posterior import Context, Posterior
 from . import classic
 from .joint import LatentSampler
-from .panel import panel_of
-from .problem import ArealProblem
 
 _RESERVED = ("risk", "intercept", "coef", "region", "row", "covariate", "chain", "draw")
 
@@ -83,23 +88,32 @@ class ArealModel(base.Model):
         observed = matching.labelled(observed)
         dimension, rows = self._label_rows(observed, effects)
         ids = rows.ids
-        inputs = {"observed": observed, "expected": expected} | by_row(covariates, censored)
+        given = named_columns(covariates)
+        inputs = {"observed": observed, "expected": expected} | by_row(given, censored)
         matching.check_order(rows, inputs | inputs_of(effects))
-        observations, parameter = read_observations(observed, expected, ids, family, censored)
-        columns = regression.row_covariates(covariates, ids)
-        if not (effects or columns or intercept):
+        observations = read_observations(observed, expected, ids, family, censored)
+        if not (effects or given or intercept):
             raise ValueError("The model is empty: give it effects, covariates or an intercept.")
-        self._rows = {dimension: ids}
-        self._problem = ArealProblem(
-            observations,
-            [attach(name, effect, ids, observations) for name, effect in effects.items()],
-            regression.regression(
-                columns, intercept, coef, observations.informative, observations.scale
-            ),
-            parameter,
+        used, self._rows = UsedColumns(ids), {dimension: ids}
+        components, loadings = attach(effects, used, observations)
+        terms = [read_covariate(name, values, used) for name, values in given.items()]
+        fixed = regression.regression(
+            design_of(terms, used),
+            intercept,
+            coef,
+            observations.informative,
+            sources_of(terms),
+            observations.scale,
         )
+        if dimension == "region":
+            used.add(
+                Column(ids, np.arange(len(ids)), role="area", dims=("region",)), None, "region"
+            )
+        parameters = observations.hyperparameters()
+        data_set = DataSet(observations, parameters, fixed, loadings, dict(used), terms)
+        self._problem = Problem(data_set, components)
         self._require_proper()
-        check_identified(self._problem.regression, observations, self._problem.components)
+        check_identified(fixed, observations, self._problem.free_lines())
         names = [member.name for member in self._problem.hyper.members]
         names += [*effects, *(f"{name}_id{k}" for name in effects for k in ("", 1, 2)), *_RESERVED]
         for name in names:
@@ -147,7 +161,7 @@ class ArealModel(base.Model):
         if method == "joint" and (oversample is not None or block_size is not None or pilot):
             raise ValueError('oversample, block_size and pilot do not apply to method="joint".')
 
-        def sampler(problem: ArealProblem) -> Sampler:
+        def sampler(problem: Problem) -> Sampler:
             if method == "joint":
                 return LatentSampler(problem)
             return classic.ClassicSampler(problem, method, oversample, block_size, pilot)
@@ -173,7 +187,11 @@ class ArealModel(base.Model):
 
     def __repr__(self) -> str:
         observations, members = self._observations, self._problem.hyper.members
-        parts = [f"{len(observations.values):,} rows", observations.family, *map(repr, members)]
+        parts = [
+            f"{len(observations.values):,} rows",
+            observations.family_name,
+            *map(repr, members),
+        ]
         return f"{type(self).__name__}({', '.join(parts)})"
 
     def _label_rows(
@@ -191,24 +209,19 @@ class ArealModel(base.Model):
         context = base.basic_context(
             self._observations, self._rows, problem.hyper.fixed, problem.regression
         )
+        context.columns = columns = dict(problem.data.columns)
         for component in problem.components:
-            if component.factors:
-                dims = context.dims[component.name] = tuple(f"{component.name}_id{k}" for k in "12")
-                context.coords |= {d: f.nodes for d, f in zip(dims, component.factors, strict=True)}
+            name, parts = component.name, component.factors or (component,)
+            is_own = is_identity(problem.loading(component)) and not component.factors
+            if is_own and component.nodes.tolist() == next(iter(self._rows.values())).tolist():
+                context.dims[name] = tuple(self._rows)
                 continue
-            if (
-                component.one_to_one
-                and component.nodes.tolist() == next(iter(self._rows.values())).tolist()
-            ):
-                context.dims[component.name] = tuple(self._rows)
-            else:
-                context.dims[component.name] = (f"{component.name}_id",)
-                context.coords[f"{component.name}_id"] = component.nodes
-            once = np.array_equal(np.sort(component.rows), np.arange(len(component.nodes)))
-            if once and component.kind == "area" and "row" in self._rows:
-                context.row_areas = component.nodes, component.rows
-        if "row" in self._rows:
-            context.panel = panel_of(problem.components, context.dims)
+            sides = "12" if component.factors else [""]
+            context.dims[name] = tuple(f"{name}_id{side}" for side in sides)
+            for dim, part in zip(context.dims[name], parts, strict=True):
+                context.coords[dim] = part.nodes
+                for key in columns.keys() & set(part.mapper.inputs):
+                    columns[key] = dataclasses.replace(columns[key], dims=(*columns[key].dims, dim))
         return context
 
 

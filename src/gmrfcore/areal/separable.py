@@ -13,9 +13,11 @@ from scipy import fft, linalg, sparse
 
 from .._support.memory import require_memory
 from .._support.types import Floats, Ints
-from ..inputs.components import Block, Component, Kronecker, Term
-from ..inputs.kronecker import null_space
-from .problem import ArealProblem, Latent
+from ..model.components import Block, Component, Kronecker, Term
+from ..model.kronecker import null_space
+from ..model.mappers import one_each
+from ..model.problem import Problem
+from .latent import Latent
 
 # In cells: the exact factor is cheap up to the first, slow past the second, and out of reach past
 # the third.
@@ -28,53 +30,44 @@ _MOST_AREAS, _MOST_COUPLED = 8000, 300
 class Separable:
     """The problem in those coordinates, with a row of missing data for each absent cell."""
 
-    problem: ArealProblem
+    problem: Problem
     curvature: Floats  # of the stand-in, by row, up to a factor
     uncoupled: list[str]  # the effects that the interaction is orthogonal to
 
 
-def separable(problem: ArealProblem) -> Separable | None:
+def separable(problem: Problem) -> Separable | None:
     """None unless it applies and pays."""
     found = [component for component in problem.components if component.factors]
-    if len(found) != 1 or any(found[0].rhos) or (found[0].weights != 1).any():
+    if len(found) != 1 or any(found[0].rhos) or (problem.loading(found[0]).data != 1).any():
         return None
-    place = problem.components.index(found[0])
-    long = int(found[0].shape[1] > found[0].shape[0])
-    area, time = found[0].factors[long], found[0].factors[1 - long]
-    n_cells = len(found[0].nodes)
+    (interaction,), long = found, int(found[0].shape[1] > found[0].shape[0])
+    area, time = interaction.factors[long], interaction.factors[1 - long]
+    n_cells, (cells, areas, periods) = len(interaction.nodes), _cells(problem, interaction, long)
     if n_cells <= FEW_CELLS or len(area.nodes) > _MOST_AREAS or area.blocks[0].independent:
         return None
-    others = [component for component in problem.components if component is not found[0]]
+    others = [component for component in problem.components if component is not interaction]
     no_level = [len(nodes) for nodes in time.blocks[0].sums] == [len(time.nodes)]
-    uncoupled = [c.name for c in others if no_level and _follows(c, area.rows)]
+    uncoupled = [c.name for c in others if no_level and _follows(problem.loading(c), areas)]
     n_coupled = sum(len(c.nodes) * len(c.blocks) for c in others if c.name not in uncoupled)
     if n_coupled + len(problem.regression.mean) > _MOST_COUPLED:
         return None
     information = _information(problem)
-    by_period = np.bincount(time.rows, information, len(time.nodes)) * len(time.nodes)
-    n_seen = np.count_nonzero(np.bincount(found[0].rows, information))
+    by_period = np.bincount(periods, information, len(time.nodes)) * len(time.nodes)
+    n_seen = np.count_nonzero(np.bincount(cells, information))
     is_even = (
         np.abs(by_period / (information.sum() or 1) - 1).max() < 0.5 and n_seen > 0.95 * n_cells
     )
-    if n_cells <= MANY_CELLS and not (
-        is_even and problem.observations.family != "negative-binomial"
-    ):
+    if n_cells <= MANY_CELLS and (not is_even or problem.observations.is_overdispersed):
         return None
-
-    if n_cells <= MOST_CELLS and _swings(problem, found[0], area):
+    if n_cells <= MOST_CELLS and _swings(problem, cells, areas):
         return None
 
     require_memory(40.0 * len(area.nodes) ** 2, "The basis of this interaction", "Pool areas.")
-    problem = _completed(problem, place, long)
-    interaction, information = problem.components[place], _information(problem)
-    area, time = interaction.factors[long], interaction.factors[1 - long]
+    problem = _completed(problem, interaction, long)
+    (cells, areas, periods), information = _cells(problem, interaction, long), _information(problem)
     information += 1e-4 * (information.mean() or 1)
-    weights = np.bincount(area.rows, information) / len(time.nodes)
-    curvature = (
-        weights[area.rows]
-        * information
-        / np.bincount(interaction.rows, information)[interaction.rows]
-    )
+    weights = np.bincount(areas, information) / len(time.nodes)
+    curvature = weights[areas] * information / np.bincount(cells, information)[cells]
     pairs = [
         _eigenpairs(area.blocks[0], weights),
         _eigenpairs(time.blocks[0], np.ones(len(time.nodes))),
@@ -82,31 +75,40 @@ def separable(problem: ArealProblem) -> Separable | None:
     (first_values, first), (second_values, second) = pairs[::-1] if long else pairs
     diagonal = sparse.diags_array(np.outer(first_values, second_values).ravel())
     block = Block([Term(diagonal)], diagonal.shape[0], basis=Kronecker(first, second))
-    components = [_turned(c, time, pairs[1][1]) for c in problem.components]
-    components[place] = dataclasses.replace(interaction, blocks=[block])
+    components = [
+        dataclasses.replace(c, blocks=[block])
+        if c is interaction
+        else _turned(c, problem.loading(c), periods, pairs[1][1])
+        for c in problem.components
+    ]
     return Separable(dataclasses.replace(problem, components=components), curvature, uncoupled)
 
 
-def _information(problem: ArealProblem) -> Floats:
+def _cells(problem: Problem, interaction: Component, long: int) -> tuple[Ints, Ints, Ints]:
+    """Each row's cell, area and period. The areas are the factor `long`."""
+    cells = problem.loading(interaction).indices
+    codes = np.unravel_index(cells, interaction.shape)
+    return cells, codes[long], codes[1 - long]
+
+
+def _information(problem: Problem) -> Floats:
     data = problem.observations
     return data.guess()[1] * data.informative
 
 
-def _swings(problem: ArealProblem, interaction: Component, area: Component) -> bool:
+def _swings(problem: Problem, cells: Ints, areas: Ints) -> bool:
     """Whether some cell's information is far from its area's, by more than chance explains."""
-    information = _information(problem)
-    by_cell = np.bincount(interaction.rows, information)
+    by_cell = np.bincount(cells, _information(problem))
     seen = np.flatnonzero(by_cell)
-    areas = area.rows[_members(interaction.rows)[seen]]
-    values = by_cell[seen] + 10 * (problem.observations.family != "gaussian")
+    areas = areas[_members(cells)[seen]]
+    values = by_cell[seen] + 10 * problem.observations.is_count
     ratios = values * np.bincount(areas)[areas] / np.bincount(areas, values)[areas]
     return bool(((ratios > _MOST_SWING) | (ratios < _MOST_SWING**-1.5)).any())
 
 
-def _follows(component: Component, groups: Ints) -> bool:
-    """Whether its node and its weight are the same throughout each group of rows."""
-    member = _members(groups)[groups]
-    return all((values == values[member]).all() for values in (component.rows, component.weights))
+def _follows(loading: sparse.csr_array, groups: Ints) -> bool:
+    """Whether it is the same throughout each group of rows."""
+    return not (loading != loading[_members(groups)[groups]]).nnz
 
 
 def _members(groups: Ints, n_groups: int = 0) -> Ints:
@@ -116,34 +118,25 @@ def _members(groups: Ints, n_groups: int = 0) -> Ints:
     return rows
 
 
-def _completed(problem: ArealProblem, place: int, long: int) -> ArealProblem:
+def _completed(problem: Problem, interaction: Component, long: int) -> Problem:
     """A new row copies one of its area, or of its period for an effect that follows those."""
-    interaction, n_rows = problem.components[place], len(problem.observations.values)
-    absent = np.setdiff1d(interaction.nodes, interaction.rows)
+    cells, areas, periods = _cells(problem, interaction, long)
+    absent = np.setdiff1d(interaction.nodes, cells)
     codes = np.unravel_index(absent, interaction.shape)
-    copies = [
-        np.r_[np.arange(n_rows), _members(factor.rows, len(factor.nodes))[own]]
-        for factor, own in zip(interaction.factors, codes, strict=True)
-    ]
-    components = []
-    for component in problem.components:
-        rows = copies[1 - long if _follows(component, interaction.factors[1 - long].rows) else long]
-        components.append(
-            dataclasses.replace(
-                component, rows=component.rows[rows], weights=component.weights[rows]
-            )
-        )
-    factors = tuple(
-        dataclasses.replace(factor, rows=np.r_[factor.rows, own])
-        for factor, own in zip(interaction.factors, codes, strict=True)
+    rows, by_period = (
+        np.r_[np.arange(len(cells)), _members(groups, interaction.shape[k])[codes[k]]]
+        for groups, k in ((areas, long), (periods, 1 - long))
     )
-    components[place] = dataclasses.replace(
-        components[place], rows=np.r_[interaction.rows, absent], factors=factors
+    loadings = {
+        name: loading[by_period if _follows(loading, periods) else rows]
+        for name, loading in problem.data.loadings.items()
+    }
+    loadings[interaction.name] = one_each(np.r_[cells, absent], len(interaction.nodes))
+    return problem.with_data(
+        observations=problem.observations.take(rows).without(np.arange(len(rows)) >= len(cells)),
+        regression=dataclasses.replace(problem.regression, design=problem.regression.design[rows]),
+        loadings=loadings,
     )
-    rows = copies[long]
-    data = problem.observations.take(rows).without(np.arange(len(rows)) >= n_rows)
-    regression = dataclasses.replace(problem.regression, design=problem.regression.design[rows])
-    return ArealProblem(data, components, regression, problem.family_parameter)
 
 
 def _eigenpairs(block: Block, weights: Floats) -> tuple[Floats, Floats]:
@@ -162,10 +155,12 @@ def _eigenpairs(block: Block, weights: Floats) -> tuple[Floats, Floats]:
     return values[n_null:], np.ascontiguousarray(scales[:, None] * vectors[:, n_null:])
 
 
-def _turned(component: Component, time: Component, modes: Floats) -> Component:
+def _turned(
+    component: Component, loading: sparse.csr_array, periods: Ints, modes: Floats
+) -> Component:
     """An effect of the periods, in the interaction's modes, so that each meets only its own."""
-    n = len(time.nodes)
-    if component.factors or len(component.nodes) != n or (component.rows != time.rows).any():
+    n = len(modes)
+    if len(component.nodes) != n or not np.array_equal(loading.indices, periods):
         return component
     blocks = []
     for block in component.blocks:
@@ -199,7 +194,9 @@ def stages_of(latent: Latent, plan: Separable) -> Stages:
         [p for p in latent.parts if p is not own],
         sparse.eye_array(latent.n, format="csr"),
     )
-    loading = sparse.hstack([*(p.component.loading for p in parts), latent.beta_design], "csr")
+    loading = sparse.hstack(
+        [*(latent.problem.loading(p.component) for p in parts), latent.beta_design], "csr"
+    )
     expansion = sparse.vstack(
         [*(p.basis @ select[p.columns] for p in parts), select[latent.betas]], "csr"
     )
@@ -213,7 +210,7 @@ def stages_of(latent: Latent, plan: Separable) -> Stages:
     coupled = np.ones(latent.n, bool)
     for part in (p for p in latent.parts if p is own or p.component.name in plan.uncoupled):
         coupled[part.columns] = False
-    by_cell = own.component.loading.T @ weighted @ expansion[:, coupled]
+    by_cell = latent.problem.loading(own.component).T @ weighted @ expansion[:, coupled]
     grids = by_cell.toarray().T.reshape(-1, *own.component.shape)
     crossed = (own.basis.first.T @ grids @ own.basis.second).reshape(len(grids), own.block.size)
     crossed = select[coupled].T @ sparse.csr_array(crossed) @ select[own.columns]
@@ -222,5 +219,5 @@ def stages_of(latent: Latent, plan: Separable) -> Stages:
     squares = sparse.csr_array(
         (entries.data[kept], (entries.row[kept], entries.col[kept])), entries.shape
     )
-    loading = sparse.hstack([loading, own.component.loading], "csr")
+    loading = sparse.hstack([loading, latent.problem.loading(own.component)], "csr")
     return Stages(loading, expansion, own.basis, own.columns, squares)

@@ -22,12 +22,15 @@ from .._support.types import (
 )
 from ..effects import Effect
 from ..graph import Graph, check_graph
-from ..inputs import matching, regression
-from ..inputs.components import Rho
-from ..inputs.hyperparameters import Correlation
-from ..inputs.observations import Family
-from ..inputs.regression import Coef
+from ..inputs import matching
+from ..inputs.covariates import add_columns, sources_of
 from ..mcmc.runner import Run
+from ..model import regression
+from ..model.components import Rho
+from ..model.family import Family
+from ..model.hyperparameters import Correlation
+from ..model.problem import Problem
+from ..model.regression import Coef
 from ..priors import Improper, Normal, Prior
 from ..results.legend import Legend
 from ..results.posterior import Context, Posterior, context_of
@@ -36,7 +39,6 @@ from ..results.table import Table, rescaled
 from . import cells, plots, spacetime_priors
 from .evidence import log_evidence
 from .model import ArealModel
-from .problem import ArealProblem
 
 
 class SpaceTimeModel(ArealModel):
@@ -122,9 +124,12 @@ class SpaceTimeModel(ArealModel):
         vague = [Normal(0, 100)] * shape[1] + [Normal(0, 10 / times.std())] * shape[1]
         by_group = zip(design, chosen["level"] + chosen["trend"], vague, strict=True)
         priors_of = {name: given or default for name, given, default in by_group}
-        self._covariates = cells.covariates_by_cell(covariates, table, cell, shape)
-        regression.add_columns(design, {k: v.ravel() for k, v in self._covariates.items()})
-        shared = coef if isinstance(coef, Mapping) else dict.fromkeys(self._covariates, coef)
+        self._covariates, terms, columns = cells.covariates_by_cell(covariates, table, cell, shape)
+        columns |= cells.key_columns(
+            table, {"area": area, "group": group, "time": time}, axes, cell
+        )
+        add_columns(design, {k: v.ravel() for k, v in self._covariates.items()})
+        shared = regression.by_column(coef, sources_of(terms))
         spatial = {
             name: effects.ProperCAR(
                 graph,
@@ -135,7 +140,7 @@ class SpaceTimeModel(ArealModel):
             )
             for name, weights in (("area_effect", None), ("area_slope", centred))
         }
-        self._row_ids, self._shape, self._cells = keys, shape, (table.rows.ids, cell)
+        self._row_ids, self._shape = keys, shape
         super().__init__(
             observed,
             exposure,
@@ -146,8 +151,8 @@ class SpaceTimeModel(ArealModel):
             family=family,
             censored=censored,
         )
-        self._rows = axes
-        if self._observations.family == "gaussian":
+        self._rows, self._problem = axes, self._problem.with_data(columns=columns, covariates=terms)
+        if self._observations.link == "identity":
             self._former = self._problem
             self._problem = _in_units_of_the_data(self._problem, chosen["level"] + chosen["trend"])
         if not isinstance(priors, str) or priors == "informative":
@@ -309,10 +314,10 @@ class SpaceTimeModel(ArealModel):
                 ("covariate",),
                 np.array(list(self._covariates), object),
             )
-        return Context(dims, coords, self._observations, fixed, table_cells=self._cells)
+        return Context(dims, coords, self._observations, fixed, columns=self._problem.data.columns)
 
 
-def _in_units_of_the_data(problem: ArealProblem, given: list[Prior | None]) -> ArealProblem:
+def _in_units_of_the_data(problem: Problem, given: list[Prior | None]) -> Problem:
     """The default priors of the levels and trends, moved and scaled to suit measurements."""
     fixed, data = problem.regression, problem.observations
     default = np.array(
@@ -322,4 +327,4 @@ def _in_units_of_the_data(problem: ArealProblem, given: list[Prior | None]) -> A
     mean = np.where(default & is_level, data.level(), fixed.mean)
     precision = np.where(default, fixed.precision / data.scale**2, fixed.precision)
     regression = dataclasses.replace(fixed, mean=mean, precision=precision)
-    return dataclasses.replace(problem, regression=regression)
+    return problem.with_data(regression=regression)

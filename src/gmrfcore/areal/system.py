@@ -12,7 +12,7 @@ from ..linalg.ordering import Orderer
 from ..linalg.pattern import Pattern, kernel_matrix
 from ..linalg.supernodal import SparseAnalysis
 from .design import DesignTable, StagedTable, design_table, staged_table
-from .problem import Latent
+from .latent import Latent
 from .separable import Separable, stages_of
 from .terms import TermTable
 
@@ -103,5 +103,5 @@ def system_of(
         offsets=kernel_matrix(latent.offsets.T),
         offset_means=latent.offset_means,
         has_noise=latent.noise_owner is not None,
-        has_parameter=bool(latent.problem.family_parameter),
+        has_parameter=bool(latent.problem.data.parameters),
     )

@@ -1,15 +1,15 @@
 """How the terms of the prior precision depend on the hyperparameters, as _terms.pyx reads it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import fft
 
 from .._support.types import Array, Floats
-from ..inputs.components import Component, Powers
-from ..inputs.hyperparameters import LOGIT_LIMIT, Correlation, Hyperparameter
-from ..priors import LogTerms, log_terms
+from ..model.components import Powers
+from ..model.hyperparameters import LOGIT_LIMIT, Correlation, Hyperparameter
+from ..model.problem import Problem
 
 # Log determinants are analytic within pi of the real logit axis, so the error of a Chebyshev
 # series of this length is about exp(-160 pi / 18), or 1e-12, for each node.
@@ -26,23 +26,12 @@ class Coefficient:
 
 
 @dataclass(frozen=True)
-class Coordinate:
-    """A free hyperparameter, on the real line."""
-
-    is_correlation: bool  # whether this is a logit of the place from `floor` to 1, or else a log
-    prior: LogTerms
-    low: float
-    high: float
-    floor: float
-    power: float  # the precision is exp(power * coordinate)
-    rank: float  # of the matrix that the precision multiplies
-
-
-@dataclass(frozen=True)
 class TermTable:
-    """The last two terms have no matrix: they are the noise's precision and the family's."""
+    """After the terms with a matrix come the noise's precision, and the family's parameters."""
 
-    coordinates: list[Coordinate]
+    free: list[Hyperparameter]
+    ranks: Floats  # by coordinate, of the matrix that a precision multiplies
+    n_matrices: int
     fixed: Floats  # by term, what the fixed hyperparameters give
     powers: Array  # terms by coordinates
     series: Floats  # by coordinate, of a correlation's log determinant
@@ -50,9 +39,12 @@ class TermTable:
 
 
 def term_table(
-    coefficients: Sequence[Coefficient], free: list[Hyperparameter], components: list[Component]
+    of_matrices: list[Coefficient], of_noise: Coefficient, problem: Problem
 ) -> TermTable:
-    """For terms with these coefficients."""
+    """A family with no parameter still gets a term, so that the kernels have one to point at."""
+    free, components = problem.hyper.free, problem.components
+    of_family = [Coefficient(member) for member in problem.data.parameters] or [Coefficient()]
+    coefficients = [*of_matrices, of_noise, *of_family]
     fixed, powers = np.ones(len(coefficients)), np.zeros((len(coefficients), len(free)), _POWERS)
     for term, own in enumerate(coefficients):
         for member, exponents in ((own.precision, Powers(value=1)), *own.rhos):
@@ -67,20 +59,8 @@ def term_table(
     for rho in (rho for component in components for rho in component.rhos):
         if rho and rho.parameter in free:
             series[free.index(rho.parameter)] = _chebyshev(rho.logdet(), rho.parameter)
-    coordinates = [
-        Coordinate(
-            is_correlation=isinstance(member, Correlation),
-            prior=log_terms(member.prior),
-            low=member.low,
-            high=member.high,
-            floor=member.floor or 0,
-            power=member.power,
-            rank=ranks.get(member, 0),
-        )
-        for member in free
-        if member.prior
-    ]
-    return TermTable(coordinates, fixed, powers, series)
+    by_coordinate = np.array([ranks.get(member, 0) for member in free], float)
+    return TermTable(free, by_coordinate, len(of_matrices), fixed, powers, series)
 
 
 def _chebyshev(logdet: Callable[[float], float], rho: Correlation) -> Floats:

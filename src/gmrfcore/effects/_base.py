@@ -1,17 +1,22 @@
 """What the effects share, and how one is attached to the rows of a table."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Iterable, Mapping
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
 
-from .._support.types import Array, Floats, Ints, Label
+from .._support.types import Array, Ints, Label
 from ..graph import Graph
-from ..inputs import levels, matching
-from ..inputs.components import Block, Component, Rho
-from ..inputs.hyperparameters import Correlation, Hyperparameter, Spread
-from ..inputs.observations import Observations
+from ..inputs import matching
+from ..inputs.columns import ROW, Column, Role, UsedColumns, name_of
+from ..inputs.covariates import Number, read_numbers
+from ..model.components import Block, Component, Rho
+from ..model.hyperparameters import Correlation, Spread
+from ..model.mappers import Labelled, Mapper, one_each, weighted
+from ..model.observations import Observations
 from ..priors import Prior, Uniform
 
 Given = Prior | float | None
@@ -22,8 +27,9 @@ class Effect:
 
     _floor: float | None = None  # of rho
     _floor_allowed = False
-    _kind = ""  # as in Component
+    _role: Role = ""  # of its index
     _graph: Graph
+    _first_guess = 2  # of its precision, over that of all the variation: another effect has half
 
     def __init__(
         self, spread: Spread, rho: Given, index: ArrayLike | None, weights: ArrayLike | None
@@ -52,40 +58,46 @@ class Effect:
         """The same as `_nodes`, for rows with these labels and no index."""
         return self._nodes(list(range(len(ids))), f"The index of {name!r}")
 
+    def _mapper(self, column: str, nodes: Array) -> Mapper:
+        return Labelled(column, nodes)
+
     def _inputs(self, name: str) -> dict[str, object]:
         return {f"the index of {name!r}": self._index, f"the weights of {name!r}": self._weights}
 
-    def _attach(self, name: str, ids: Array, observations: Observations) -> Component:
+    def _attach(
+        self, name: str, used: UsedColumns, data: Observations, side: str = ""
+    ) -> tuple[Component, sparse.csr_array]:
+        """Its component and its loading. `side` tells the factors of an interaction apart."""
         if self._index is None:
-            nodes, rows = self._own_nodes(ids, name)
+            (nodes, rows), key = self._own_nodes(used.ids, name), ROW
         else:
             label = f"The index of {name!r}"
-            nodes, rows = self._nodes(matching.column(self._index, ids, label), label)
-        weights, precision = self._sizes(name, ids, observations)
-        rho = self._correlation(f"{name}_rho")
-        return Component(
+            nodes, rows = self._nodes(matching.column(self._index, used.ids, label), label)
+            column = Column(nodes, rows, role=self._role or ("factor" if side else ""))
+            key = used.add(column, name_of(self._index), f"{name}_id{side}" if side else name)
+        rho = self._correlation(f"{name}_rho{side}")
+        component = Component(
             name=name,
-            nodes=nodes,
-            rows=rows,
-            weights=weights,
+            mapper=self._mapper(key, nodes),
             blocks=self._blocks(nodes),
-            precision=precision,
+            precision=self._spread.hyperparameter(name, 1),
             rho=Rho(rho, functools.partial(self._logdet, nodes)) if rho else None,
-            kind=self._kind,
-            column=str(getattr(self._index, "name", None) or ""),
         )
+        return self._sized(component, one_each(rows, len(nodes)), used, data)
 
-    def _sizes(self, name: str, ids: Array, data: Observations) -> tuple[Floats, Hyperparameter]:
-        """Its weights, and its precision."""
-        weights: Floats = np.ones(len(ids))
+    def _sized(
+        self, component: Component, loading: sparse.csr_array, used: UsedColumns, data: Observations
+    ) -> tuple[Component, sparse.csr_array]:
+        """With its weights, and a precision whose default suits them and the data."""
+        name, weights, size = component.name, None, 1.0
         if self._weights is not None:
-            levels.warn_of_codes(self._weights, f"The weights of {name!r}")
-            weights = matching.per_region(self._weights, ids, f"The weights of {name!r}")
-            label = f"The weight of {name!r}"
-            matching.refuse_rows(~np.isfinite(weights), weights, ids, label, "fill it in")
-        size = float(np.sqrt(np.mean(weights**2))) or 1.0
-        typical = 2 * data.typical_precision() * size**2
-        return weights, self._spread.hyperparameter(f"{name}_precision", data.scale / size, typical)
+            column = read_numbers(self._weights, used.ids, f"The weight of {name!r}")
+            weights = Number(name, used.add(column, name_of(self._weights), f"{name}_weights"))
+            loading = weighted(loading, column.levels)
+            size = float(np.sqrt(np.mean(column.levels**2))) or 1.0
+        typical = self._first_guess * data.typical_precision() * size**2
+        precision = self._spread.hyperparameter(f"{name}_precision", data.scale / size, typical)
+        return dataclasses.replace(component, precision=precision, weights=weights), loading
 
     def __repr__(self) -> str:
         parts = [str(self._spread), "" if self._rho is None else f"rho={self._rho}"]
@@ -94,7 +106,7 @@ class Effect:
 
 def graph_of_rows(effects: Iterable[Effect]) -> Graph | None:
     """The graph whose nodes are the rows of the table, if an effect implies one."""
-    return next((e._graph for e in effects if e._kind == "area" and e._index is None), None)
+    return next((e._graph for e in effects if e._role == "area" and e._index is None), None)
 
 
 def inputs_of(effects: Mapping[str, Effect]) -> dict[str, object]:
@@ -102,6 +114,9 @@ def inputs_of(effects: Mapping[str, Effect]) -> dict[str, object]:
     return {k: v for name, effect in effects.items() for k, v in effect._inputs(name).items()}
 
 
-def attach(name: str, effect: Effect, ids: Array, observations: Observations) -> Component:
-    """The effect on rows with these labels."""
-    return effect._attach(name, ids, observations)
+def attach(
+    effects: Mapping[str, Effect], used: UsedColumns, data: Observations
+) -> tuple[list[Component], dict[str, sparse.csr_array]]:
+    """Their components, and their loadings by name. Their columns join those used."""
+    pairs = {name: effect._attach(name, used, data) for name, effect in effects.items()}
+    return [pair[0] for pair in pairs.values()], {name: pair[1] for name, pair in pairs.items()}

@@ -10,11 +10,11 @@ from scipy.sparse import csgraph
 from .._support import checks
 from .._support.types import Array, Ints, Label, Matrix
 from ..inputs import matching
-from ..inputs.components import Block, Term
-from ..inputs.hyperparameters import Spread
 from ..linalg.errors import NotPositiveDefiniteError
 from ..linalg.field import GMRF
 from ..linalg.pattern import Pattern, as_matrix, kernel_matrix
+from ..model.components import Block, Term
+from ..model.hyperparameters import Spread
 from ._base import Effect, Given
 
 

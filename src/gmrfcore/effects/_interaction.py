@@ -4,14 +4,15 @@ import dataclasses
 import functools
 from collections.abc import Callable
 
-import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
 
-from .._support.types import Array
-from ..inputs import kronecker
-from ..inputs.components import Component, Rho
-from ..inputs.hyperparameters import Spread
-from ..inputs.observations import Observations
+from ..inputs.columns import UsedColumns
+from ..model import kronecker
+from ..model.components import Component, Rho
+from ..model.hyperparameters import Spread
+from ..model.mappers import Product, row_products
+from ..model.observations import Observations
 from ._base import Effect, Given
 from ._single import BYM2
 
@@ -69,32 +70,36 @@ class Interaction(Effect):
         indices = {f"index {k + 1} of {name!r}": f._index for k, f in enumerate(self._factors)}
         return indices | super()._inputs(name)
 
-    def _attach(self, name: str, ids: Array, observations: Observations) -> Component:
-        factors = [factor._attach(name, ids, observations) for factor in self._factors]
+    def _attach(
+        self, name: str, used: UsedColumns, data: Observations, side: str = ""
+    ) -> tuple[Component, sparse.csr_array]:
+        factors, loadings = zip(
+            *(own._attach(name, used, data, k) for k, own in zip("12", self._factors, strict=True)),
+            strict=True,
+        )
         blocks = [factor.blocks[0] for factor in factors]
-        for k, factor in enumerate(factors):
-            if rho := self._factors[k]._correlation(f"{name}_rho{k + 1}"):
-                assert factor.rho is not None
-                logdet = functools.partial(_repeated, factor.rho.logdet, blocks[1 - k].rank)
-                factors[k] = dataclasses.replace(factor, rho=Rho(rho, logdet))
-        first, second = factors
-        weights, precision = self._sizes(name, ids, observations)
-        return Component(
-            name=name,
-            nodes=np.arange(len(first.nodes) * len(second.nodes)),
-            rows=first.rows * len(second.nodes) + second.rows,
-            weights=weights,
+        first, second = (
+            dataclasses.replace(factor, rho=_repeated(factor.rho, other.rank))
+            for factor, other in zip(factors, blocks[::-1], strict=True)
+        )
+        component = dataclasses.replace(
+            first,
+            mapper=Product(first.mapper, second.mapper),
             blocks=[kronecker.product(*blocks)],
-            precision=precision,
-            rho=first.rho,
             factors=(first, second),
         )
+        return self._sized(component, row_products(*loadings), used, data)
 
     def __repr__(self) -> str:
         parts = [*map(repr, self._factors), str(self._spread)]
         return f"Interaction({', '.join(filter(None, parts))})"
 
 
-def _repeated(make: Callable[[], Callable[[float], float]], times: int) -> Callable[[float], float]:
+def _repeated(rho: Rho | None, times: int) -> Rho | None:
+    """A factor's determinant enters once for each dimension of the other."""
+    return rho and Rho(rho.parameter, functools.partial(_times, rho.logdet, times))
+
+
+def _times(make: Callable[[], Callable[[float], float]], times: int) -> Callable[[float], float]:
     logdet = make()
     return lambda rho: times * logdet(rho)

@@ -6,10 +6,10 @@ from collections.abc import Callable
 import numpy as np
 from scipy import optimize, sparse, special
 
-from ..inputs.components import Block
-from ..inputs.hyperparameters import LOGIT_LIMIT
 from ..linalg.factor import cholesky
 from ..linalg.field import GMRF
+from ..model.components import Block
+from ..model.hyperparameters import LOGIT_LIMIT
 from ..priors import PCShare
 
 _LEAST_LOGIT = -9.0  # below it the distance is linear in rho, and a difference would be rounding

@@ -12,10 +12,10 @@ from .._support import checks
 from .._support.types import Array, Floats, Ints, Label
 from ..graph import Graph, check_graph
 from ..inputs import levels, matching
-from ..inputs.components import NO_POWERS, Block, Powers, Term
-from ..inputs.hyperparameters import Correlation, Spread
 from ..linalg.factor import cholesky
 from ..linalg.field import GMRF
+from ..model.components import NO_POWERS, Block, Powers, Term
+from ..model.hyperparameters import Correlation, Spread
 from ..priors import PCShare, Uniform
 from ._base import Effect, Given
 from ._share import log_share_prior
@@ -49,8 +49,14 @@ class IID(Effect):
         return [_identity(len(nodes))]
 
 
+class Nugget(IID):
+    """The unstructured effect of a lattice model. The field has most of the variation."""
+
+    _first_guess = 4
+
+
 class _OnGraph(Effect):
-    _kind = "area"
+    _role = "area"
 
     def __init__(
         self,
@@ -199,7 +205,7 @@ class RandomWalk(Effect):
     unit of time.
     """
 
-    _kind = "time"
+    _role = "time"
 
     def __init__(
         self,
@@ -245,7 +251,7 @@ class AR1(Effect):
     that of each step.
     """
 
-    _kind = "time"
+    _role = "time"
     _floor = -1.0
 
     def __init__(

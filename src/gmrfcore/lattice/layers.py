@@ -11,7 +11,9 @@ import numpy as np
 from .._support import checks
 from .._support.checks import warn
 from .._support.types import Covariates, DataArray, Dataset, Floats, Ints
-from ..inputs import regression
+from ..inputs.columns import Column
+from ..inputs.covariates import Covariate, named_columns
+from ..inputs.marks import check_no_data
 from . import rasters
 from .arrays import is_on_lattice, is_one_layer, on_grid
 from .mesh import Mesh, Raster
@@ -34,11 +36,12 @@ class Design:
     regional: Floats  # regions by betas; for a layer, its mean over the nodes inside
     layers: dict[str, Layer]
     on_nodes: Floats  # the layers by the nodes inside
-    first_levels: dict[str, str]  # of the factors
-    outskirts: Ints  # the other nodes at which the field is kept
+    covariates: list[Covariate]  # those with a value for each region, and what they read
+    columns: dict[str, Column]
+    outer_nodes: Ints  # the other nodes at which the field is kept
 
     def at(self, regions: Ints, columns: Ints) -> Floats:
-        """Rows of covariates, for regions' parts of the nodes inside and then the outskirts."""
+        """Rows of covariates, for regions' parts of the nodes inside and then the outer ones."""
         values = [self.column(k, regions, columns) for k in range(len(self.names))]
         return np.reshape(values, (len(self.names), len(regions))).T
 
@@ -60,7 +63,7 @@ def split_covariates(
         covariates = {Path(str(getattr(covariates, "name", None) or "x0")).stem: covariates}
     elif hasattr(covariates, "data_vars"):  # a Dataset, in which the CRS may be a variable
         covariates = _variables(cast(Dataset, covariates))
-    columns = regression.named_columns(covariates)
+    columns = named_columns(covariates)
     spatial = [
         name
         for name, values in columns.items()
@@ -84,7 +87,7 @@ def read_layer(values: object, mesh: Mesh, name: str) -> Layer:
     if array.shape != mesh.grid.shape:
         raise ValueError(f"{label} has shape {array.shape}, but the lattice {mesh.grid.shape}.")
     checks.finite(np.where(mesh.inside, array, 0), label)
-    regression.check_no_data(array[mesh.inside], label)
+    check_no_data(array[mesh.inside], label)
     return array
 
 
@@ -124,7 +127,7 @@ def at_pieces_by_period(
             values[own] = layer.take(pixels.node[own])
     if name is not None and any(isinstance(layer, Raster) for layer in layers):
         _report_gaps(distances, pixels, mesh, f"covariates[{name!r}]")
-        regression.check_no_data(values[lived_in], f"covariates[{name!r}]")
+        check_no_data(values[lived_in], f"covariates[{name!r}]")
     return values
 
 

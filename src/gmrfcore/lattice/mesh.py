@@ -42,7 +42,7 @@ class Mesh:
             np.bincount(self.cover.indices, minlength=self.grid.size).reshape(self.grid.shape) > 0
         )
 
-    def outskirts(self, n_periods: int = 1) -> Ints:
+    def outer_nodes(self, n_periods: int = 1) -> Ints:
         """The other nodes; or if they are very many, those nearest to the regions."""
         distances = ndimage.distance_transform_edt(~self.inside).ravel()
         outside = np.flatnonzero(distances)

@@ -9,8 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
+from .._support.extras import require
 from .._support.types import Array, Floats, Ints
 from ..inputs import levels, matching
+from ..inputs.columns import Column
 from .mesh import Mesh
 
 MOST_PERIODS = 400
@@ -73,6 +75,20 @@ def read_periods(time: ArrayLike | None, mesh: Mesh) -> Periods:
     ends = zip(cover.indptr[:-1].tolist(), cover.indptr[1:].tolist(), strict=True)
     keys = (cover.indices[a:b].tobytes() + cover.data[a:b].round(6).tobytes() for a, b in ends)
     return Periods(times, of_row, np.array([numbers.setdefault(k, len(numbers)) for k in keys]))
+
+
+def areas_of(mesh: Mesh) -> Column:
+    """Rows with the same polygon are one area, which has the label of the first of them."""
+    ids, shapes, size = mesh.regions.ids, mesh.regions.shapes, mesh.grid.cell_size
+    if not len(shapes):
+        return Column(ids, np.arange(len(ids)), role="area")
+    shapely = require("shapely")
+    centres = shapely.get_coordinates(shapely.centroid(shapes))
+    marks = np.c_[shapely.bounds(shapes), centres, np.sqrt(shapely.area(shapes))] / size
+    seen: dict[bytes, int] = {}
+    rows = [seen.setdefault(mark.tobytes(), k) for k, mark in enumerate(marks.round(5) + 0.0)]
+    firsts, codes = np.unique(rows, return_inverse=True)
+    return Column(ids[firsts], codes, role="area")
 
 
 def _of_rows(mesh: Mesh, rows: Ints) -> Mesh:

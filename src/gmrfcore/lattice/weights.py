@@ -12,7 +12,7 @@ from .._support.checks import warn
 from .._support.extras import require
 from .._support.types import Array, DataFrame, Floats, Ints, Label
 from ..inputs import matching
-from ..inputs.regression import check_no_data
+from ..inputs.marks import check_no_data
 from .arrays import on_grid
 from .grid import Grid
 from .mesh import Mesh

@@ -1,4 +1,4 @@
-"""Hyperparameters inside compiled samplers: priors, proposals and the tuning of steps."""
+"""Hyperparameters inside compiled samplers: proposals, and the tuning of steps."""
 
 from libc.math cimport exp, log, sqrt
 from numpy.random cimport bitgen_t

@@ -7,8 +7,12 @@ from scipy import special
 
 from .._support.archive import record
 from .._support.types import Floats
-from ..inputs.observations import Observations
+from ..model.observations import Observations
 from . import _hyper
+
+# A stand-in is a secant over the predictor's sd. That is held within these multiples of the data's
+# scale: a shorter one is lost in rounding, and a longer one says little of either end.
+SD_LIMITS = 1e-3, 1.5
 
 
 def window_ends(warmup: int, shares: tuple[float, ...]) -> list[int]:
@@ -66,7 +70,7 @@ class Reference:
         shift, squares = self.sums / count
         self.mean += shift
         sd = np.sqrt(np.maximum(squares - shift**2, 0))
-        self.sd[:] = sd.clip(1e-3 * self.scale, 1.5 * self.scale)
+        self.sd[:] = sd.clip(*self.scale * np.array(SD_LIMITS))
         self.sums[:] = 0
 
 

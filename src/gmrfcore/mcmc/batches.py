@@ -114,16 +114,16 @@ def _score(
     options: dict[str, Any],
 ) -> tuple[Floats, list[float], str]:
     posterior = _fit(model, seed, options)
-    risk, parameter = risk_rows(posterior)
+    risk, parameters = risk_rows(posterior)
     data, truth = model._observations.take(np.flatnonzero(held_out)), values[held_out]
-    predicted = data.simulate(risk[:, held_out], parameter, np.random.default_rng(seed))
+    predicted = data.simulate(risk[:, held_out], parameters, np.random.default_rng(seed))
     low, high = np.quantile(predicted, [0.025, 0.975], axis=0, method="inverted_cdf")
     bias, variance = (predicted.mean(axis=0) - truth) ** 2, predicted.var(axis=0)
     scores = np.array(
         [bias, variance, bias + variance, (low <= truth) & (truth <= high), high - low]
     )
     rhat = np.fmax.reduce(np.concatenate([np.ravel(posterior.rhat(name)) for name in posterior]))
-    waic = criteria.waic(model._observations, risk, parameter)[0]
+    waic = criteria.waic(model._observations, risk, parameters)[0]
     return (
         scores,
         [posterior.dic()["p_dic"], waic["p_waic"], rhat],

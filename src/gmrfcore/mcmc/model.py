@@ -1,7 +1,6 @@
 """What the models share."""
 
 import copy
-import dataclasses
 import os
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Self
@@ -10,8 +9,8 @@ import numpy as np
 
 from .._support.checks import warn
 from .._support.types import Array, Bools
-from ..inputs.observations import Observations
-from ..inputs.regression import Regression
+from ..model.observations import Observations
+from ..model.regression import Regression
 from ..results import convergence
 from ..results.posterior import Context, Posterior
 from . import runner
@@ -46,9 +45,7 @@ class Model:
     def _without(self, rows: Bools) -> Self:
         """The same model and priors, with these rows missing."""
         twin = copy.copy(self)
-        twin._problem = dataclasses.replace(
-            self._problem, observations=self._observations.without(rows)
-        )
+        twin._problem = self._problem.observing(self._observations.without(rows))
         twin._former = None
         twin._require_proper()
         return twin

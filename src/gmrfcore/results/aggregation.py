@@ -1,24 +1,28 @@
 """The risks and the cases of other polygons, and of groups of rows."""
 
+import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import cast
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import sparse
 
 from .._support import checks
-from .._support.types import Array, DataFrame, Floats, Ints, Polygons
+from .._support.memory import require_memory
+from .._support.types import Array, DataFrame, Floats, Ints, Label, Polygons
 from ..inputs import levels, matching
+from ..inputs.columns import ROW, Column
 from ..lattice.overlay import overlay
+from . import layout
 from .context import Context
+from .pooling import Pool
 from .surface import Surface, scene_of
 
+Result = tuple[dict[str, Array], Context]
 
-def to_polygons(
-    surface: Surface, polygons: Polygons, context: Context
-) -> tuple[dict[str, Array], Context]:
+
+def to_polygons(surface: Surface, polygons: Polygons, context: Context) -> Result:
     """From the kept surfaces."""
     scene = scene_of(surface)
     pixels = scene.pixels()
@@ -29,91 +33,109 @@ def to_polygons(
     mass, n = scene.mass(pixels)[piece] * share, len(cut.targets.ids)
     weights = mass / np.bincount(target, mass)[target]
     risk = scene.kept.draws(parts.take(np.searchsorted(rows, piece)), target, weights, n)
-    sizes = np.bincount(target, np.nan_to_num(scene.cases(pixels))[piece] * share, n)
-    draws, result = _labelled(risk.astype(float), sizes, {"region": cut.targets.ids}, context)
+    sizes = np.bincount(target, scene.cases(pixels)[piece] * share, n).astype(float)
+    _warn_of_unknown(sizes, cut.targets.ids.tolist())
+    draws = {"risk": risk.astype(float)}
+    if context.quantity.has_cases:
+        draws["cases"] = draws["risk"] * sizes * scene.kept.shares[..., None]
+    result = _labelled(draws, sizes, {"region": cut.targets.ids}, context)
     result.regions = cut.targets
     return draws, result
 
 
-def by_period(polygons: Polygons, context: Context) -> tuple[dict[str, Array], Context]:
+def by_period(polygons: Polygons, context: Context) -> Result:
     """The same for each period's surface, on a last axis."""
-    assert context.surfaces and context.panel
+    assert context.surfaces
     parts, contexts = zip(
         *(to_polygons(s, polygons, context) for s in context.surfaces), strict=True
     )
-    draws, result = {k: np.stack([part[k] for part in parts], -1) for k in parts[0]}, contexts[0]
-    result.dims = dict.fromkeys(draws, ("region", "time"))
-    result.coords["time"] = context.panel.periods
+    draws = {k: np.stack([part[k] for part in parts], -1) for k in parts[0]}
+    coords = contexts[0].coords | {"time": context.coords["time"]}
+    result = _labelled(draws, np.stack([own.sizes for own in contexts], -1), coords, context)
+    result.regions, periods = contexts[0].regions, result.table()["time"]
+    result.columns = {key: periods for key, own in context.columns.items() if "time" in own.dims}
     return draws, result
 
 
 def to_groups(
-    risk: Floats, by: ArrayLike | str | Sequence[str], context: Context
-) -> tuple[dict[str, Array], Context]:
-    """From every draw. Rows without an expected count have no weight."""
-    assert context.observations is not None
-    coords, groups = _groups(by, context)
-    shape = tuple(map(len, coords.values()))
-    expected = np.nan_to_num(context.observations.expected)
-    sizes = np.bincount(groups, expected, math.prod(shape))
-    mass = np.where(sizes[groups] > 0, expected, 1.0)
-    weights = mass / np.bincount(groups, mass)[groups]
-    matrix = sparse.csr_array(
-        (weights, (groups, np.arange(len(groups)))), (len(sizes), len(groups))
+    draws: Mapping[str, Array], by: ArrayLike | str | Sequence[str], context: Context
+) -> Result:
+    """From every draw."""
+    columns, data = _groups(by, context), context.observations
+    coords = {name: column.levels for name, column in columns.items()}
+    pool, shape = (
+        pool_of(columns.values(), draws["risk"], context),
+        tuple(map(len, coords.values())),
     )
-    means = np.array([(matrix @ chain.reshape(len(chain), -1).T).T for chain in risk])
-    means[..., np.bincount(groups, minlength=len(sizes)) == 0] = np.nan
-    return _labelled(means.reshape(*risk.shape[:2], *shape), sizes.reshape(shape), coords, context)
+    pooled = {"risk": pool.means(draws["risk"])}
+    if context.quantity.has_cases and data:
+        pooled["cases"] = pooled["risk"] * pool.sizes * data.share(draws)[..., None]
+    elif "cases" in draws:
+        pooled["cases"] = pool.totals(draws["cases"])
+    pooled = {name: values.reshape(*values.shape[:2], *shape) for name, values in pooled.items()}
+    result = _labelled(pooled, pool.sizes, coords, context)
+    _warn_of_unknown(pool.sizes, result.labels("risk", bare=True))
+    for (name, column), own in zip(columns.items(), result.table().values(), strict=True):
+        own = dataclasses.replace(own, role=column.role or own.role or "factor")
+        twins = (key for key, other in context.columns.items() if other.codes is column.codes)
+        result.columns |= dict.fromkeys([name, *twins], own)
+    return pooled, result
+
+
+def pool_of(columns: Iterable[Column], risk: Floats, context: Context) -> Pool:
+    """A group for each combination of these columns' levels."""
+    codes, shape = zip(*((column.codes, len(column.levels)) for column in columns), strict=True)
+    require_memory(
+        16.0 * math.prod(shape) * math.prod(risk.shape[:2]),
+        f"A table of {' by '.join(f'{n:,}' for n in shape)} groups",
+        "Use fewer columns in by=.",
+    )
+    cells = np.ravel_multi_index(np.maximum(codes, 0), shape)
+    groups = np.where(np.min(codes, axis=0) < 0, -1, cells)
+    return Pool.of(groups, math.prod(shape), context.sizes, ~np.isnan(risk[0, 0]).ravel())
 
 
 def _labelled(
-    risk: Floats, sizes: Array, coords: dict[str, Array], context: Context
-) -> tuple[dict[str, Array], Context]:
-    draws = {"risk": risk} | ({} if context.quantity.name == "mean" else {"cases": risk * sizes})
-    return draws, Context(dict.fromkeys(draws, tuple(coords)), coords, meaning=context.quantity)
+    draws: Mapping[str, Array], sizes: Floats, coords: dict[str, Array], context: Context
+) -> Context:
+    dims = dict.fromkeys(draws, tuple(coords))
+    return Context(dims, coords, meaning=context.quantity, weights=sizes.ravel())
 
 
-def _groups(by: ArrayLike | str | Sequence[str], context: Context) -> tuple[dict[str, Array], Ints]:
-    """The labels of the result, and each row's place in it."""
-    axes = {dim: context.coords[dim] for dim in context.dims["risk"]}
-    shape = tuple(map(len, axes.values()))
-    places: dict[str, Ints] = dict(
-        zip(axes, np.indices(shape).reshape(len(shape), -1), strict=True)
-    )
-    if panel := context.panel:
-        axes = {"area": panel.areas, "time": panel.periods}
-        places |= {"area": panel.area, "time": panel.period}
-    names = [by] if isinstance(by, str) else by
-    if isinstance(names, list | tuple) and all(isinstance(k, str) and k in axes for k in names):
-        coords = {str(dim): axes[str(dim)] for dim in names}
-    elif isinstance(by, str) or not hasattr(by, "__len__"):
-        raise ValueError(
-            f"by must hold a label for each row, or be among {list(axes)}; got {by!r}."
+def _warn_of_unknown(sizes: Floats, labels: Sequence[Label]) -> None:
+    if len(unknown := np.flatnonzero(np.isnan(sizes))):
+        others = f" (and {len(unknown) - 1:,} more)" * (len(unknown) > 1)
+        checks.warn(
+            f"The expected count or population is unknown for part of {labels[unknown[0]]!r}"
+            f"{others}. So its cases are NaN, and its risk is the mean over the rows that have "
+            "one; or if none has, over all its rows alike."
         )
-    else:
-        first, *others = context.dims["risk"]
-        n_given, table = np.shape(by)[0], context.table_cells
-        if others and table and n_given == len(table[0]) != shape[0]:
-            labels, codes = _factor(matching.column(by, table[0], "by"), by)
-            return {"region": labels}, _of_cells(codes, table[1], math.prod(shape))
-        bare = cast(DataFrame, by).reset_index(drop=True) if checks.is_pandas(by) else by
-        items = matching.column(bare, np.arange(n_given), "by")
-        order = context.match_first(matching.labelled(by), "by")
-        labels, codes = _factor([items[row] for row in order], by)
-        coords, places["region"] = (
-            {"region": labels} | {k: axes[k] for k in others},
-            codes[places[first]],
-        )
-    index = [places[dim] for dim in coords]
-    return coords, np.ravel_multi_index(index, tuple(map(len, coords.values())))
+
+
+def _groups(by: ArrayLike | str | Sequence[str], context: Context) -> dict[str, Column]:
+    """The dimensions of the result, each with its label for every row."""
+    table, names = context.table(), [by] if isinstance(by, str) else by
+    if isinstance(names, list | tuple) and all(isinstance(name, str) for name in names):
+        is_labels = not isinstance(by, str) and len(names) in context.lengths
+        if not is_labels or all(layout.candidates(table, str(name)) for name in names):
+            keys = {str(name): layout.resolve(table, str(name), "by") for name in names}
+            if len(set(keys.values())) < max(len(names), 1):
+                raise ValueError(f"by must name at least one column, and none twice; got {by!r}.")
+            return {name: table[key].grouped() for name, key in keys.items()}
+    if not hasattr(by, "__len__"):
+        raise ValueError(f"by must hold a label for each row, or name columns; got {by!r}.")
+    first, *others = context.dims["risk"]
+    n_given, rows = np.shape(by)[0], table.get(ROW)
+    if rows and n_given == len(rows.levels) != len(context.coords[first]):
+        labels, codes = _factor(matching.column(by, rows.levels, "by"), by)
+        return {"region": Column(labels, np.where(rows.codes < 0, -1, codes[rows.codes]))}
+    bare = cast(DataFrame, by).reset_index(drop=True) if checks.is_pandas(by) else by
+    items = matching.column(bare, np.arange(n_given), "by")
+    order = context.match_first(matching.labelled(by), "by")
+    labels, codes = _factor([items[row] for row in order], by)
+    grid = context.grid()
+    return {"region": Column(labels, codes[grid[first].codes])} | {k: grid[k] for k in others}
 
 
 def _factor(items: list[object], given: object) -> tuple[Array, Ints]:
     return levels.factor(items, "by", levels.categories(given))
-
-
-def _of_cells(codes: Ints, cells: Ints, n_cells: int) -> Ints:
-    """Cells that the table lacks have no weight, so any group will do for them."""
-    groups = np.zeros(n_cells, np.intp)
-    groups[cells] = codes
-    return groups

@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,11 +11,12 @@ import numpy as np
 from .. import geometry
 from .._support.checks import warn
 from .._support.extras import require
-from .._support.types import Array, GeoSeries, Ints, Label, Polygons
+from .._support.types import Array, Bools, Floats, GeoSeries, Ints, Label, Polygons
 from ..inputs import matching
-from ..inputs.observations import Observations
+from ..inputs.columns import ROW, Column, Role
 from ..lattice.lattice import mesh_of
-from .panel import Panel
+from ..model.observations import Observations
+from . import layout
 from .quantity import Quantity, quantity_of
 from .surface import Surface
 
@@ -27,17 +29,53 @@ class Context:
     fixed: tuple[str, ...] = ()  # quantities that were not sampled
     regions: geometry.Regions | None = None
     surface: Surface | None = None
-    # Where an `index` gives each area of a graph one row: the graph's ids, and each row's node.
-    row_areas: tuple[Array, Ints] | None = None
-    # Where a long table was spread over a grid: the labels of its rows, and each one's cell.
-    table_cells: tuple[Array, Ints] | None = None
-    panel: Panel | None = None
     surfaces: list[Surface] | None = None  # by period
     meaning: Quantity | None = None  # of `risk`, where there are no observations to tell it
+    # These two have an entry for each element of `risk`, in row-major order.
+    columns: dict[str, Column] = dataclasses.field(default_factory=dict)  # that the model used
+    weights: Floats | None = None  # in a mean, if they are not the expected counts
+    is_selection: bool = False
 
     @property
     def quantity(self) -> Quantity:
         return self.meaning or (quantity_of(self.observations) if self.observations else Quantity())
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Of one draw of `risk`."""
+        return tuple(len(self.coords[dim]) for dim in self.dims["risk"])
+
+    @property
+    def sizes(self) -> Floats:
+        """Each row's weight in a mean; NaN if it is unknown. A cell with no row has none."""
+        if self.weights is not None:
+            return self.weights
+        if self.observations is None:
+            raise ValueError("These risks have no population or other weights to be pooled by.")
+        is_absent = self.columns[ROW].codes < 0 if ROW in self.columns else False
+        return np.where(is_absent, 0, self.observations.expected)
+
+    @property
+    def lengths(self) -> set[int]:
+        """Those that a list of labels for `aggregate` may have."""
+        columns = [self.columns.get(ROW), self._one_row_an_area()]
+        return {*self.shape[:1], *(len(column.levels) for column in columns if column)}
+
+    def grid(self) -> dict[str, Column]:
+        """The dimensions of `risk`, as columns."""
+        dims, shape = self.dims["risk"], self.shape
+        roles: dict[str, Role] = {"area": "area", "time": "time"}
+        if not any(column.role == "area" for column in self.columns.values()):
+            roles["region"] = "area"
+        places = np.indices(shape).reshape(len(shape), math.prod(shape))
+        return {
+            dim: Column(self.coords[dim], codes, role=roles.get(dim, ""), dims=(dim,))
+            for dim, codes in zip(dims, places, strict=True)
+        }
+
+    def table(self) -> dict[str, Column]:
+        """Those, and the columns that the model used."""
+        return self.grid() | self.columns
 
     def labels(self, name: str, bare: bool = False) -> list[Label]:
         """One for each element: as text with the name, or bare."""
@@ -63,14 +101,17 @@ class Context:
     def _match(self, table: Any, dims: tuple[str, ...], argument: str) -> Ints:
         ids, labelled = self.coords[dims[0]], matching.has_labels(table)
         order: Ints = np.arange(len(ids))
-        by_area = self.row_areas if dims == ("row",) else None
-        if not labelled and len(table) not in (len(ids), by_area and len(by_area[0])):
-            mend = " Choose a period with select(time=...)." * bool(self.panel)
+        areas = self._one_row_an_area() if dims == ("row",) else None
+        if not labelled and len(table) not in (len(ids), areas and len(areas.levels)):
+            has_periods = bool(layout.candidates(self.table(), "time"))
+            mend = " Choose a period with select(time=...)." * has_periods
             raise ValueError(f"{argument} has {len(table)} rows, for {len(ids)} regions.{mend}")
-        if by_area and not (
-            self._labels_rows(table) if labelled else len(table) != len(by_area[0])
+        if areas and not (
+            self._labels_rows(table, areas, argument)
+            if labelled
+            else len(table) != len(areas.levels)
         ):
-            ids, order = by_area
+            ids, order = areas.levels, areas.codes
             if not labelled and (np.diff(order) < 0).any():
                 warn(
                     f"{argument} has no labels, so it is taken to be in the graph's order, which "
@@ -83,16 +124,35 @@ class Context:
             )
         return rows
 
-    def _labels_rows(self, table: Any) -> bool:
+    def _one_row_an_area(self) -> Column | None:
+        """The column of areas, if none of them has several rows."""
+        columns = (self.columns[key] for key in layout.candidates(self.columns, "area"))
+        return next((own for own in columns if len(np.unique(own.codes)) == len(own.codes)), None)
+
+    def _labels_rows(self, table: Any, areas: Column, argument: str) -> bool:
+        """Whether a table's index is that of the model's rows, and not of their areas."""
         own = self.coords["row"].tolist()
-        return own != list(range(len(own))) and set(own) == set(table.index)
+        if own == list(range(len(own))) or set(own) != set(table.index):
+            return False
+        ids = areas.values.tolist()
+        if own == ids or set(own) != set(areas.levels.tolist()):
+            return True
+        for key, column in self.columns.items():  # the table may say itself
+            if column is areas and key in getattr(table, "columns", ()):
+                return table.loc[own, key].tolist() == ids
+        if not self.is_selection:
+            warn(
+                f"The index of {argument} could be the labels of the model's rows or of their "
+                "areas, and is read as the rows'. To match by area, use aggregate(by='area')."
+            )
+        return not self.is_selection
 
     def outlines(self, polygons: Polygons, name: str) -> geometry.Regions:
         """Planar polygons for a map of a quantity: the user's, or else the model's own."""
         if polygons is not None:
             regions = geometry.read_polygons(polygons)
             rows = self.match(polygons, name, "polygons")
-            regions = geometry.Regions(regions.shapes[rows], regions.ids[rows], regions.crs)
+            regions = _taken(regions, rows)
             return geometry.planar(regions) if regions.crs else regions
         regions_of_model = self.regions or (
             self.surface and mesh_of(self.surface.lattice).outlines()
@@ -108,34 +168,58 @@ class Context:
     def select(
         self, draws: Mapping[str, Array], chosen: Mapping[str, Label]
     ) -> tuple[dict[str, Array], "Context"]:
-        """The draws and their context at one label of some dimensions, which are dropped."""
-        options: list[str] = [dim for dim in ("outcome", "group", "time") if dim in self.coords]
-        options = self.panel.keywords if self.panel else options
-        for dim in chosen.keys() - set(options):
-            raise ValueError(f"select takes {options or 'nothing'} here; got {dim}=.")
-        if self.panel and chosen:
-            return self._in_period(draws, self.panel, *next(iter(chosen.items())))
-        places = {k: matching.positions([v], self.coords[k], k)[0] for k, v in chosen.items()}
-        return self._at(draws, places)
+        """The draws and their context where some columns have one label."""
+        table, context, draws = self.table(), self, dict(draws)
+        keys = [layout.resolve(table, name, "select") for name in chosen]
+        # The period comes first, because it chooses the surface.
+        pairs = sorted(
+            zip(keys, chosen.items(), strict=True), key=lambda p: table[p[0]].role != "time"
+        )
+        for key, (name, label) in pairs:
+            draws, context = context._only(draws, key, name, label)
+        return draws, context
 
-    def _in_period(
-        self, draws: Mapping[str, Array], panel: Panel, keyword: str, label: Label
+    def _only(
+        self, draws: Mapping[str, Array], key: str, name: str, label: Label
     ) -> tuple[dict[str, Array], "Context"]:
-        """Only that period's rows, in the order that they had."""
-        period = matching.positions([label], panel.periods, keyword)[0]
-        rows = np.flatnonzero(panel.period == period)
-        if not len(rows):
-            raise ValueError(f"No row has {keyword}={label!r}. Add rows with NaN counts for it.")
-        places: dict[str, Any] = {self.dims["risk"][0]: rows}
-        for dim in panel.dims:
-            places[dim] = matching.positions([panel.periods[period]], self.coords[dim], keyword)[0]
+        """Dimensions that run over the column are dropped. Rows keep their order."""
+        column = self.table()[layout.resolve(self.table(), key, "select")].grouped()
+        level = column.position(label, name)
+        chosen = (column.codes == level).reshape(self.shape)
+        if not chosen.any():
+            raise ValueError(f"No row has {name}={label!r}. Posterior.predict gives new rows.")
+        twins = [k for k, own in self.columns.items() if k == key or own.is_twin(column)]
+        places: dict[str, Any] = {
+            dim: matching.positions([column.levels.tolist()[level]], self.coords[dim], name)[0]
+            for own in [column, *(self.columns[k] for k in twins)]
+            for dim in own.dims
+            if dim in self.coords and (own is column or dim not in self.dims["risk"])
+        }
+        if not places.keys() & set(self.dims["risk"]):
+            places |= self._along_one_dimension(chosen, name)
         selected, context = self._at(draws, places)
-        context.panel, context.meaning = None, self.quantity
-        if self.surfaces:
-            context.surface, context.surfaces = self.surfaces[period], None
-        elif len(np.unique(panel.area[rows])) == len(rows):
-            context.row_areas = panel.areas, panel.area[rows]
+        context.columns = {k: own for k, own in context.columns.items() if k not in twins}
+        if self.surfaces and "time" in places:
+            context.surface = self.surfaces[places["time"]]
+        elif "region" in places and (regions := self.regions or self._lattice_regions()):
+            context.regions = _taken(regions, np.atleast_1d(places["region"]))
         return selected, context
+
+    def _lattice_regions(self) -> geometry.Regions | None:
+        regions = self.surface and mesh_of(self.surface.lattice).regions
+        return regions if regions and len(regions.shapes) else None
+
+    def _along_one_dimension(self, chosen: Bools, name: str) -> dict[str, Ints]:
+        exists = (self.columns[ROW].codes >= 0).reshape(self.shape) if ROW in self.columns else True
+        for axis, dim in enumerate(self.dims["risk"]):
+            others = tuple(k for k in range(chosen.ndim) if k != axis)
+            kept = chosen.any(axis=others, keepdims=True)
+            if (kept == chosen).all(where=exists):
+                return {dim: np.flatnonzero(kept)}
+        raise ValueError(
+            f"{name} varies along several of {self.dims['risk']}, so it cannot be selected. "
+            f"Select those first, or use aggregate(by={name!r})."
+        )
 
     def _at(
         self, draws: Mapping[str, Array], places: Mapping[str, Any]
@@ -149,10 +233,8 @@ class Context:
                     values = values[..., places[dim], *[np.s_[:]] * (-1 - back)]
             return values
 
-        data, dropped = self.observations, {k for k, place in places.items() if not np.ndim(place)}
-        if data:
-            shape = [len(self.coords[dim]) for dim in self.dims["risk"]]
-            data = data.take(picked(np.arange(len(data.values)).reshape(shape), "risk").ravel())
+        rows = picked(np.arange(math.prod(self.shape)).reshape(self.shape), "risk").ravel()
+        dropped = {dim for dim, place in places.items() if not np.ndim(place)}
         context = dataclasses.replace(
             self,
             dims={k: tuple(d for d in dims if d not in dropped) for k, dims in self.dims.items()},
@@ -161,10 +243,19 @@ class Context:
                 for dim, labels in self.coords.items()
                 if dim not in dropped
             },
-            observations=data,
-            table_cells=None,
+            observations=self.observations and self.observations.take(rows),
+            surface=None,  # it is of all the rows
+            surfaces=None,
+            meaning=self.quantity,
+            columns={key: column.take(rows) for key, column in self.columns.items()},
+            weights=None if self.weights is None else self.weights[rows],
+            is_selection=True,
         )
         return {name: picked(values, name) for name, values in draws.items()}, context
+
+
+def _taken(regions: geometry.Regions, rows: Ints) -> geometry.Regions:
+    return geometry.Regions(regions.shapes[rows], regions.ids[rows], regions.crs)
 
 
 def _check_places(shapes: GeoSeries, regions: geometry.Regions, argument: str) -> None:

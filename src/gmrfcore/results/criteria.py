@@ -1,4 +1,4 @@
-"""Information criteria, from draws of the risks (in rows) and of the family's parameter."""
+"""Information criteria, from draws of the risks (in rows) and of the family's parameters."""
 
 from collections.abc import Iterator
 
@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from .._support.types import Floats
-from ..inputs.observations import Observations
+from ..model.observations import Observations
 
 
 def _batches(risk: Floats) -> Iterator[slice]:
@@ -14,21 +14,23 @@ def _batches(risk: Floats) -> Iterator[slice]:
     return (slice(first, first + step) for first in range(0, len(risk), step))
 
 
-def dic(data: Observations, risk: Floats, parameter: Floats) -> dict[str, float]:
+def dic(data: Observations, risk: Floats, parameters: Floats) -> dict[str, float]:
     """Spiegelhalter and others (2002)."""
-    mean = sum(data.log_likelihood(risk[k], parameter[k]).sum() for k in _batches(risk)) / len(risk)
+    mean = sum(data.log_likelihood(risk[k], parameters[k]).sum() for k in _batches(risk)) / len(
+        risk
+    )
     predictor = np.sum([data.predictor(risk[k]).sum(axis=0) for k in _batches(risk)], axis=0)
-    typical = np.exp(np.log(parameter).mean(keepdims=True))
+    typical = np.exp(np.log(parameters).mean(axis=0, keepdims=True))
     best = data.log_likelihood(data.risk(predictor[None] / len(risk)), typical).sum()
     return {"dic": float(2 * best - 4 * mean), "p_dic": float(2 * (best - mean))}
 
 
-def waic(data: Observations, risk: Floats, parameter: Floats) -> tuple[dict[str, float], Floats]:
+def waic(data: Observations, risk: Floats, parameters: Floats) -> tuple[dict[str, float], Floats]:
     """Watanabe (2010). Also returns its penalties: the variance of each log likelihood."""
     sums, squares = np.zeros((2, risk.shape[1]))
     log_total = np.full(risk.shape[1], -np.inf)
     for k in _batches(risk):
-        values = data.log_likelihood(risk[k], parameter[k])
+        values = data.log_likelihood(risk[k], parameters[k])
         log_total = np.logaddexp(log_total, special.logsumexp(values, axis=0))
         sums += values.sum(axis=0)
         squares += (values**2).sum(axis=0)

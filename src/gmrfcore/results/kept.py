@@ -2,13 +2,14 @@
 
 import functools
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy import sparse
 
 from .._support.types import Floats, Ints
 from ..lattice.layers import Design
+from ..model.observations import Observations
 from .totals import SurfaceTotals
 
 _BLOCK = 2**19  # pieces times draws
@@ -18,7 +19,7 @@ _BLOCK = 2**19  # pieces times draws
 class Parts:
     """Arrays by part of the map."""
 
-    column: Ints  # its node, among those inside and then the outskirts
+    column: Ints  # its node, among those inside and then the outer ones
     region: Ints
     # By the number of a beta: the part's covariate, less that of its region and node.
     shifts: dict[int, Floats] = field(default_factory=dict)
@@ -41,27 +42,47 @@ class Kept:
     # Format version 1 has none of these.
     design: Design | None = None
     betas: Floats | None = None
-    outskirts: Floats | None = None  # the fields at design.outskirts
+    outer_fields: Floats | None = None  # at design.outer_nodes
+    # Nor has version 2 these: the hyperparameters, and the `level`, which is the mean over the
+    # regions of their regression and own effect. It is in the fields, and not in the factors.
+    scalars: dict[str, Floats] = field(default_factory=dict)
+    share: Floats | None = None  # of the rows that are not structural zeros
 
     @classmethod
-    def of_chains(cls, chains: Sequence[SurfaceTotals], link: str) -> "Kept":
+    def of_chains(
+        cls, chains: Sequence[SurfaceTotals], data: Observations, names: Sequence[str]
+    ) -> "Kept":
+        """`names` are those of the hyperparameters."""
         n = min(len(chain.fields) for chain in chains)
         fields = np.array([chain.fields[:n] for chain in chains])
         factors = np.array([chain.factors[:n] for chain in chains])
-        if any(len(chain.extras) < len(chain.fields) for chain in chains):
-            return cls(link, fields, factors)
-        betas, outer = (np.array([[e[k] for e in c.extras[:n]] for c in chains]) for k in (0, 1))
-        return cls(link, fields, factors, None, betas, outer)
+        if not n or any(len(chain.extras) < len(chain.fields) for chain in chains):
+            return cls(data.link, fields, factors)
+        n_parts = min(len(extra) for chain in chains for extra in chain.extras)
+        betas, outer, *others = (
+            np.array([[extra[k] for extra in chain.extras[:n]] for chain in chains])
+            for k in range(n_parts)
+        )
+        if not others:
+            return cls(data.link, fields, factors, None, betas, outer)
+        scalars = dict(zip(["level", *names], np.moveaxis(others[0], 2, 0).copy(), strict=True))
+        return cls(data.link, fields, factors, None, betas, outer, scalars, data.share(scalars))
 
     def part(self, nodes: slice, regions: Ints, betas: list[int], outer: slice) -> "Kept":
         """That of one period."""
         if not self.fields.size:
             return self
         fields, factors = np.ascontiguousarray(self.fields[..., nodes]), self.factors[..., regions]
-        if self.betas is None or self.outskirts is None:
-            return Kept(self.link, fields, factors)
-        outskirts = np.ascontiguousarray(self.outskirts[..., outer])
-        return Kept(self.link, fields, factors, None, self.betas[..., betas], outskirts)
+        own = replace(self, fields=fields, factors=factors)
+        if self.betas is None or self.outer_fields is None:
+            return own
+        outer_fields = np.ascontiguousarray(self.outer_fields[..., outer])
+        return replace(own, betas=self.betas[..., betas], outer_fields=outer_fields)
+
+    @property
+    def shares(self) -> Floats:
+        """By chain and draw, what multiplies the cases."""
+        return np.broadcast_to(1.0 if self.share is None else self.share, self.shape)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -76,7 +97,10 @@ class Kept:
     def sums(
         self, parts: Parts, targets: Ints, weights: Floats, means: Floats | None = None
     ) -> Iterator[tuple[Ints, Floats]]:
-        """Blocks of targets, and their weighted sums of risk by draw. `means` gets each part's."""
+        """Blocks of targets, and their weighted sums of risk by draw.
+
+        `means` gets each part's mean cases for one expected.
+        """
         order, size = np.argsort(targets, kind="stable"), max(_BLOCK // self.n_draws, 16)
         found, firsts, ranks = np.unique(targets[order], return_index=True, return_inverse=True)
         firsts = np.r_[firsts, len(order)]
@@ -88,7 +112,7 @@ class Kept:
                 rows, own = order[span], ranks[span] - first
                 risks = self._risks(parts.take(rows))
                 if means is not None:
-                    means[rows] = risks.mean(axis=1)
+                    means[rows] = risks @ (self.shares.ravel() / self.n_draws).astype(np.float32)
                 starts = np.searchsorted(own, np.arange(own[0], own[-1] + 2))
                 mix = weights[rows].astype(np.float32), np.arange(len(rows)), starts
                 sums[own[0] : own[-1] + 1] += sparse.csr_array(mix) @ risks
@@ -129,8 +153,8 @@ class Kept:
         columns, slots = np.unique(parts.column, return_inverse=True)
         inner, outer = columns[columns < n_inside], columns[columns >= n_inside] - n_inside
         fields = [self.fields.take(inner, axis=2)]
-        if self.outskirts is not None and len(outer):
-            fields.append(self.outskirts.take(outer, axis=2))
+        if self.outer_fields is not None and len(outer):
+            fields.append(self.outer_fields.take(outer, axis=2))
         values: Floats = (
             np.concatenate(fields, axis=2).reshape(self.n_draws, -1).T.astype(dtype, "C")[slots]
         )

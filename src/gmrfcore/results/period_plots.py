@@ -1,21 +1,24 @@
 """Risks through time: a map for each period, and a trend for each area."""
 
+import dataclasses
 import math
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._support.extras import require
-from .._support.types import Array, Floats, Panels, Polygons
+from .._support.types import Array, Floats, Label, Panels, Polygons
 from ..geometry import Regions
 from ..inputs import matching
+from ..inputs.columns import Column
 from ..lattice.lattice import mesh_of
-from . import aggregation, plots
+from . import aggregation, layout, plots
 from .context import Context
 from .legend import Legend, plain
 from .surface import Surface
 
 _MOST_MAPS, _N_TRENDS = 12, 6
+_ALL = np.array(["all areas"], object)
 
 
 def maps(
@@ -27,16 +30,14 @@ def maps(
     ax: Panels | None,
 ) -> Array:
     """A lattice model shows its surfaces, unless there are polygons."""
-    periods = _periods(context)
-    if context.panel:
-        periods = periods[np.unique(context.panel.period)]
-    chosen = (
-        _spread(periods, _MOST_MAPS).tolist() if times is None else np.atleast_1d(times).tolist()
-    )
-    if not context.surfaces and (
-        len(context.dims["risk"]) > 2 or (context.panel and not context.panel.has_one_row_a_cell())
-    ):
-        risk, context = _by_area_and_time(risk, context)
+    periods = _column(context, "time")
+    present = periods.levels[np.unique(periods.codes)]
+    chosen = _spread(present, _MOST_MAPS).tolist() if times is None else _labels(times)
+    areas = _column(context, "area")
+    cells = areas.codes * len(periods.levels) + periods.codes
+    if len(np.unique(cells)) < len(cells) and not (context.surfaces and polygons is None):
+        draws, context = aggregation.to_groups({"risk": risk}, ["area", "time"], _bare(context))
+        risk = draws["risk"]
     shown: list[tuple[Regions, Surface | None, Floats]] = []
     for time in chosen:
         draws, own = context.select({"risk": risk}, {"time": time})
@@ -69,33 +70,36 @@ def maps(
 
 def trends(risk: Floats, context: Context, areas: ArrayLike | None, ax: Panels | None) -> Array:
     """Each area's posterior mean and interval, its raw values, and the mean of all areas."""
-    periods, quantity, data = _periods(context), context.quantity, context.observations
-    raw = None
-    if data:
-        seen = aggregation.to_groups(data.raw()[None, None], _axes(context), context)
-        raw = seen[0]["risk"][0, 0]
-        risk, context = _by_area_and_time(risk, context)
-    elif len(context.dims["risk"]) > 2:
-        raise ValueError("First fix the other dimensions, as in select(group=...).")
-    ids, means = context.coords[context.dims["risk"][0]], risk.mean(axis=(0, 1))
+    column, quantity, data = _column(context, "time"), context.quantity, context.observations
+    whole = aggregation.pool_of([column], risk, context).means(risk.mean((0, 1), keepdims=True))
+    has_areas = bool(layout.candidates(context.table(), "area"))
+    places = _column(context, "area") if has_areas else Column(_ALL, 0 * column.codes)
+    pool, periods, ids = (
+        aggregation.pool_of([places, column], risk, context),
+        column.levels,
+        places.levels,
+    )
+    shape = len(ids), len(periods)
+    means = pool.means(risk.mean((0, 1), keepdims=True)).reshape(shape)
+    raw = pool.means(data.raw()[None, None]).reshape(shape) if data else None
     if areas is None:
         known = np.ma.masked_invalid(means)
         lead = np.arange(len(periods)) - (len(periods) - 1) / 2
         slopes = ((known - known.mean(axis=1)[:, None]) * lead).mean(axis=1).filled(0)
         rows = _spread(np.argsort(slopes), _N_TRENDS)
     else:
-        rows = matching.positions(np.atleast_1d(areas).tolist(), ids, "areas")
+        rows = matching.positions(_labels(areas), ids, "areas")
     axes, per = _grid(ax, len(rows), 3, (3.6, 2.6)), quantity.per
     is_numeric = all(isinstance(time, int | float) for time in periods.tolist())
     x = periods.astype(float) if is_numeric else [plain(time) for time in periods]
     for panel, row in zip(axes, rows, strict=True):
-        lower, upper = per * np.quantile(risk[:, :, row], [0.025, 0.975], axis=(0, 1))
+        own = pool.part(slice(row * len(periods), (row + 1) * len(periods))).means(risk)
+        lower, upper = per * np.quantile(own, [0.025, 0.975], axis=(0, 1))
         panel.fill_between(x, lower, upper, alpha=0.25, linewidth=0, label="95% interval")
         panel.plot(x, per * means[row], marker=".", label="posterior mean")
-        panel.plot(
-            x, per * np.ma.masked_invalid(means).mean(axis=0), "--", color="0.4", label="all areas"
-        )
-        if raw is not None:
+        if has_areas:
+            panel.plot(x, per * whole[0, 0], "--", color="0.4", label="all areas")
+        if raw is not None and np.isfinite(raw).any():
             panel.plot(x, per * raw[row], "o", color="0.2", markersize=2.5, label="observed")
         panel.set(title=plain(ids[row]), ylabel=quantity.label)
         if is_numeric:
@@ -104,24 +108,19 @@ def trends(risk: Floats, context: Context, areas: ArrayLike | None, ax: Panels |
     return axes
 
 
-def _periods(context: Context) -> Array:
-    if context.panel:
-        return context.panel.periods
-    if "time" not in context.dims["risk"]:
-        raise ValueError("This posterior has no periods.")
-    return context.coords["time"]
+def _column(context: Context, name: str) -> Column:
+    table = context.table()
+    return table[layout.resolve(table, name, "A plot through time")].grouped()
 
 
-def _axes(context: Context) -> list[str]:
-    return ["area" if context.panel else context.dims["risk"][0], "time"]
+def _labels(given: ArrayLike) -> list[Label]:
+    return list(given) if np.ndim(given) else [given]  # type: ignore[arg-type, list-item]
 
 
-def _by_area_and_time(risk: Floats, context: Context) -> tuple[Floats, Context]:
-    """Several rows or groups of one cell are pooled."""
-    if not context.observations:
-        raise ValueError("First fix the other dimensions, as in select(group=...).")
-    draws, context = aggregation.to_groups(risk, _axes(context), context)
-    return draws["risk"], context
+def _bare(context: Context) -> Context:
+    """For pooling risks alone."""
+    sizes, quantity = np.nan_to_num(context.sizes), context.quantity
+    return dataclasses.replace(context, observations=None, weights=sizes, meaning=quantity)
 
 
 def _spread(items: Array, most: int) -> Array:

@@ -9,9 +9,9 @@ import numpy as np
 from .. import geometry
 from .._support.extras import require
 from .._support.types import Array, Axes, Floats, Label, Panels, Style
-from ..inputs.observations import Observations
 from ..lattice.frame import Frame
 from ..lattice.lattice import mesh_of
+from ..model.observations import Observations
 from . import prediction
 from .legend import Legend, plain, round_ticks
 from .quantity import Quantity
@@ -119,8 +119,8 @@ def smoothing_maps(
 def fit(data: Observations, risks: Floats, ax: Axes | None) -> Axes:
     """`risks` has the lower ends, the means and the upper ends. Rows with no value are left out."""
     (ax,) = panels(ax, 1, 1, (4.8, 4.8))
-    seen, is_count = data.exposure > 0, data.family != "gaussian"
-    observed, (lower, mean, upper) = data.values[seen], (risks * data.exposure**is_count)[:, seen]
+    seen, is_count = data.exposure > 0, data.is_count
+    observed, (lower, mean, upper) = data.values[seen], (risks * data.factor)[:, seen]
     faint = min(1, max(15 / math.sqrt(len(observed) + 1), 0.15))
     ax.vlines(observed, lower, upper, linewidth=0.6, alpha=0.6 * faint)
     ax.scatter(observed, mean, s=10, alpha=faint, linewidths=0)

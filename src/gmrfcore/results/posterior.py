@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from .._support import checks
 from .._support.checks import warn
 from .._support.types import Array, Axes, DataFrame, FilePath, Floats, Panels, Polygons, Seed
-from ..inputs.observations import Observations
+from ..model.observations import Observations
 from . import aggregation, criteria, diagnostics, export, period_plots, plots, saving
 from .context import Context
 from .legend import Legend
@@ -122,10 +122,11 @@ class Posterior(Mapping[str, Array]):
         return (frame.with_columns if checks.is_polars(frame) else frame.assign)(**columns)
 
     def select(self, **labels: object) -> "Posterior":
-        """The posterior for one ``outcome``, ``group`` or ``time``, without that dimension.
+        """The posterior of the rows that have these values, in columns that the model used.
 
-        So ``posterior.select(outcome="lung").plot_regions(polygons=districts)`` maps one disease.
-        Of a long table, ``time=`` keeps the rows of that period.
+        So ``posterior.select(year=2020, sex="F").plot_regions(polygons=districts)`` maps one
+        period and stratum. A dimension that runs over such a column is dropped. ``area``, ``time``
+        and ``group`` stand for a column where only one can be meant.
         """
         arrays, context = self._context.select(self.stats | self._draws, labels)
         draws, stats = ({name: arrays[name] for name in part} for part in (self, self.stats))
@@ -136,29 +137,29 @@ class Posterior(Mapping[str, Array]):
     ) -> "Posterior":
         """The risks and the cases of other polygons, or of groups of rows.
 
-        Risks are weighted by the cases expected.
+        Risks are weighted by the cases expected. Measurements are weighted by `expected`, or on a
+        lattice by the people or else the land.
 
         Parameters
         ----------
         polygons : optional
             For a `LatticeModel`, from the surfaces that were kept. They need not nest in the
             model's regions, and any part outside those is left out. Periods add a dimension.
-        by : array_like or str, optional
-            For any model: a label for each row. If ``risk`` has several dimensions, a label for
-            each area keeps the others; or name the dimensions to keep, as in ``by="time"``.
+        by : str, list of str or array_like, optional
+            For any model: the names of columns, as in `select`, which become the dimensions. Or a
+            label for each row; if ``risk`` has several dimensions, one for each area keeps the
+            others.
 
         Returns
         -------
         Posterior
-            With ``risk`` and, unless the family is Gaussian, the ``cases`` that it implies.
+            With ``risk`` and, for counts, the ``cases`` that it implies. Those are NaN, with a
+            warning, where an expected count is unknown.
         """
         if (polygons is None) == (by is None):
             raise TypeError("Give aggregate either polygons or by=.")
-        self._data()
         if by is not None:
-            draws, context = aggregation.to_groups(self["risk"], by, self._context)
-            if "cases" in draws:
-                draws["cases"] = (draws["cases"].T * self._present().T).T
+            draws, context = aggregation.to_groups(self, by, self._context)
         elif self._context.surfaces:
             draws, context = aggregation.by_period(polygons, self._context)
         else:
@@ -199,7 +200,7 @@ class Posterior(Mapping[str, Array]):
         """
         generator = checks.generator(rng)
         return self._by_row(
-            lambda risk, parameter: self._data().simulate(risk, parameter, generator)
+            lambda risk, parameters: self._data().simulate(risk, parameters, generator)
         )
 
     def dic(self) -> dict[str, float]:
@@ -319,7 +320,7 @@ class Posterior(Mapping[str, Array]):
     def plot_fit(self, *, ax: Axes | None = None) -> Axes:
         """Plot fitted against observed counts, with 95% intervals of the fit. Returns the Axes."""
         mean, _, lower, _, upper = diagnostics.describe(
-            self._columns("risk") * self._present()[..., None]
+            self._columns("risk") * self._data().share(self)[..., None]
         )
         return plots.fit(self._data(), np.array([lower, mean, upper]), ax)
 
@@ -384,10 +385,6 @@ class Posterior(Mapping[str, Array]):
             raise ValueError("These regions have no observations of their own.")
         return self._context.observations
 
-    def _present(self) -> Floats:
-        """By draw, the share of rows that are not structural zeros."""
-        return 1 - self.get("zero_probability", np.zeros((1, 1), np.float32))
-
     def _by_row(self, function: Callable[[Floats, Floats], Floats]) -> Floats:
         return function(*risk_rows(self)).reshape(self["risk"].shape)
 
@@ -402,6 +399,7 @@ def context_of(posterior: Posterior) -> Context:
 
 
 def risk_rows(posterior: Posterior) -> tuple[Floats, Floats]:
-    """The risks and the family's parameter, with a draw in each row."""
-    n, name = posterior._size[0] * posterior._size[1], posterior._data().parameter_name
-    return posterior["risk"].reshape(n, -1), posterior.get(name, np.ones(n)).ravel()
+    """The risks and the family's parameters, with a draw in each row."""
+    n, names = posterior._size[0] * posterior._size[1], posterior._data().parameter_names
+    parameters = np.reshape([posterior[name] for name in names], (len(names), n))
+    return posterior["risk"].reshape(n, -1), parameters.T

@@ -1,14 +1,15 @@
 """The posterior of the risk on the pixels of any raster, from the surfaces that were kept."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy import ndimage
 
 from .._support import checks
 from .._support.types import Covariates, Floats, Ints
-from ..inputs import matching, regression
+from ..inputs import matching
+from ..inputs.covariates import Number, design_of, read_like, read_numbers
 from ..lattice import layers as layering
 from ..lattice import pixels as cutting
 from ..lattice.frame import Frame, moved
@@ -26,7 +27,8 @@ class Scene:
 
     mesh: Mesh
     kept: Kept
-    expected: Floats
+    expected: Floats  # by region; of measurements, their weights in a mean
+    has_cases: bool
     new_columns: dict[str, Floats] = field(default_factory=dict)
     new_layers: dict[str, Layer] = field(default_factory=dict)
 
@@ -53,7 +55,7 @@ class Scene:
     def parts(self, pixels: Pixels, report: bool = False) -> tuple[Parts, Ints]:
         """Those of the pieces that have a field and covariates, and which they are."""
         design, columns = self.kept.design, np.full(self.mesh.grid.size, -1)
-        nodes = np.r_[np.flatnonzero(self.mesh.inside), design.outskirts if design else []]
+        nodes = np.r_[np.flatnonzero(self.mesh.inside), design.outer_nodes if design else []]
         columns[nodes.astype(np.intp)] = np.arange(len(nodes))
         column, shifts = columns[pixels.node], dict[int, Floats]()
         usable = column >= 0
@@ -89,36 +91,29 @@ def scenario(scene: Scene, covariates: Covariates | None) -> Scene:
     mesh, design, ids = scene.mesh, scene.kept.design, scene.mesh.regions.ids
     if design is None:
         raise ValueError("This posterior is of format version 1, and has no covariates to replace.")
-    known = list(dict.fromkeys(map(regression.factor_of, filter(None, design.names))))
+    readers = {key: own for own in design.covariates for key in own.inputs}
+    known = [*readers, *design.layers]
     given, spatial = layering.split_covariates(covariates, mesh)
     if len(known) == len(given) == 1 and not matching.column_names(covariates):
         given, spatial = dict(zip(known, given.values(), strict=True)), known * len(spatial)
-    columns, layers = dict[str, Floats](), {}
+    columns, layers, changed = dict[str, Floats](), {}, {}
     for name, values in given.items():
-        if name not in known and name not in design.names[1 if "" in design.names else 0 :]:
+        if name not in known and name not in filter(None, design.names):
             raise ValueError(f"covariates has {name!r}, but the model's are {known}.")
-        is_factor = name in design.first_levels
-        if name in spatial and not is_factor:
+        # A column of the design stands alone, unless a factor or a formula makes it.
+        label, is_plain = f"covariates[{name!r}]", isinstance(readers.get(name), Number | None)
+        if name in spatial and is_plain:
             layers[name] = layering.read_layer(values, mesh, name)
             continue
         values = [values] * len(ids) if np.isscalar(values) else values
-        matching.check_order(mesh.regions.rows, {f"covariates[{name!r}]": values})
-        if is_factor:
-            columns |= _recoded(values, name, design.names, design.first_levels, mesh)
+        matching.check_order(mesh.regions.rows, {label: values})
+        if is_plain:
+            columns[name] = read_numbers(values, ids, label).values
         else:
-            columns[name] = regression.covariate_column(values, ids, name)
-    return Scene(mesh, scene.kept, scene.expected, columns, layers)
-
-
-def _recoded(
-    values: object, name: str, names: list[str], first_levels: Mapping[str, str], mesh: Mesh
-) -> dict[str, Floats]:
-    labels = matching.column(values, mesh.regions.ids, f"covariates[{name!r}]")
-    keys = np.array([f"{name}[{label}]" for label in labels])
-    own = [key for key in names if regression.factor_of(key) == name]
-    for key in sorted(set(keys.tolist()) - {*own, f"{name}[{first_levels[name]}]"}):
-        raise ValueError(f"covariates has the level {key}, which the model has not seen.")
-    return {key: 1.0 * (keys == key) for key in own}
+            changed[name] = read_like(design.columns.get(name), values, ids, label)
+    affected = [own for own in design.covariates if changed.keys() & set(own.inputs)]
+    columns = design_of(affected, design.columns | changed) | columns
+    return replace(scene, new_columns=columns, new_layers=layers)
 
 
 def predict(
@@ -127,7 +122,7 @@ def predict(
     """Arrays of the window's shape, by name. `beyond` asks for pixels outside the regions too."""
     kept, pixels = scene.kept, scene.pixels(window)
     names = ["mean", "sd", "lower", "upper"] + ["residual"] * bool(kept.design)
-    names += ["cases"] * bool(scene.mesh.population and kept.link != "identity")
+    names += ["cases"] * bool(scene.mesh.population and scene.has_cases)
     if threshold is not None:
         threshold, names = checks.number(threshold, "threshold"), [*names, "exceedance"]
     maps = {name: np.full(window.size, np.nan, np.float32) for name in names}

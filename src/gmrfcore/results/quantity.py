@@ -4,13 +4,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..inputs.observations import Observations
+from ..model.observations import Observations
 
 
 @dataclass(frozen=True)
 class Quantity:
     name: str = "relative risk"  # or "rate", "probability" or "mean"
     reference: float = 1.0  # what a value is compared with: 1, or the level of the whole map
+
+    @property
+    def has_cases(self) -> bool:
+        return self.name != "mean"
 
     @property
     def per(self) -> int:
@@ -31,15 +35,15 @@ class Quantity:
 def quantity_of(data: Observations) -> Quantity:
     """Expected counts add up to about the cases. A population does not, and is often whole."""
     if not data.informative.any():
-        names = {"gaussian": Quantity("mean", 0.0), "binomial": Quantity("probability", 0.5)}
-        return names.get(data.family, Quantity())
-    if data.family == "gaussian":
+        names = {"log": Quantity(), "logit": Quantity("probability", 0.5)}
+        return names[data.link] if data.is_count else Quantity("mean", 0.0)
+    if not data.is_count:
         level, spread = data.level(), data.scale / 3
         return Quantity("mean", round(level, 2 - int(np.floor(np.log10(spread)))))
     sizes = data.expected[data.informative]
     cases = np.where(data.censored, data.bounds[0] + 0.5, data.values).sum()
     level = float(f"{max(cases, 0.5) / sizes.sum():.3g}")
-    if data.family == "binomial":
+    if data.link == "logit":
         return Quantity("probability", level)
     reach = 2 if (sizes % 1 == 0).all() else 5
     return Quantity() if 1 / reach <= level <= reach else Quantity("rate", level)

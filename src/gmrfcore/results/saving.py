@@ -1,5 +1,6 @@
 """Save and load a posterior. docs/files.md describes the tree."""
 
+import math
 import os
 
 import numpy as np
@@ -9,15 +10,16 @@ from .. import geometry
 from .._support import archive
 from .._support.extras import require
 from .._support.types import CRS, Array, FilePath, Tree
-from ..inputs.observations import Observations
 from ..lattice import Lattice
 from ..lattice.frame import Frame
 from ..lattice.grid import Grid
 from ..lattice.layers import Design, Layer
 from ..lattice.mesh import Mesh, Raster
+from ..model.observations import Observations
+from . import legacy
 from .context import Context
 from .kept import Kept
-from .panel import Panel
+from .pooling import row_weights
 from .quantity import Quantity
 from .surface import Surface, scene_of
 
@@ -34,18 +36,13 @@ def save(
     """Write the parts of a Posterior."""
     tree: Tree = {"draws": draws, "stats": stats, "info": info}
     tree |= {"dims": context.dims, "coords": context.coords, "fixed": context.fixed}
+    tree |= {"columns": context.columns, "weights": context.weights}
+    tree |= {"is_selection": context.is_selection}
     if data := context.observations:
-        tree["observations"] = {
-            k: vars(data)[k] for k in ("family", "observed", "expected", "bounds")
-        }
-    if context.row_areas:
-        tree["row_areas"] = context.row_areas
+        names = "family", "observed", "expected", "bounds"
+        tree["observations"] = dict(zip(names, data.identity(), strict=True))
     if context.regions:
         tree["regions"] = _regions_tree(context.regions)
-    if context.table_cells:
-        tree["table_cells"] = context.table_cells
-    if context.panel:
-        tree["panel"] = vars(context.panel)
     if context.surfaces:
         tree["surfaces"] = [_surface_tree(surface) for surface in context.surfaces]
     if context.meaning:
@@ -60,7 +57,8 @@ def load(path: FilePath) -> tuple[_Arrays, Context, _Arrays, Tree]:
     tree = archive.read(path, "posterior")
     try:
         context = Context(tree["dims"], tree["coords"], fixed=tree["fixed"])
-        context.row_areas, context.table_cells = tree.get("row_areas"), tree.get("table_cells")
+        context.columns = tree["columns"] if "columns" in tree else legacy.columns_of(tree)
+        context.weights, context.is_selection = tree.get("weights"), tree.get("is_selection", False)
         context.meaning = Quantity(**tree["quantity"]) if "quantity" in tree else None
         for name, values in tree["draws"].items():
             if values.shape[2:] != tuple(
@@ -71,11 +69,17 @@ def load(path: FilePath) -> tuple[_Arrays, Context, _Arrays, Tree]:
             context.observations = Observations(**tree["observations"])
         if "regions" in tree:
             context.regions = _read_regions(tree["regions"])
-        context.panel = Panel(**tree["panel"]) if "panel" in tree else None
         if "surface" in tree:
             context.surface = _read_surface(tree["surface"], context)
         if "surfaces" in tree:
             context.surfaces = [_read_surface(part, context) for part in tree["surfaces"]]
+        if "columns" not in tree:
+            legacy.weigh(context)
+        for name, column in context.columns.items():
+            if column.codes.shape != (math.prod(context.shape),) or column.codes.max() >= len(
+                column.levels
+            ):
+                raise ValueError(f"the column {name!r} does not match the rows")
         return tree["draws"], context, tree["stats"], tree["info"]
     except archive.DAMAGE as error:
         raise archive.damaged(os.fspath(path), error) from error
@@ -159,15 +163,19 @@ def _read_surface(tree: Tree, context: Context) -> Surface:
     if stored := tree.get("design"):
         layers = stored["layers"].items()
         layers = {k: _read_raster(v) if isinstance(v, dict) else v for k, v in layers}
-        design = Design(**stored | {"layers": layers})
+        design = Design(**legacy.design_of(stored | {"layers": layers}))
     kept = Kept(
         tree.get("link", "log"),
         tree["fields"],
         tree["factors"],
         design,
         tree.get("betas"),
-        tree.get("outskirts"),
+        tree.get("outer_fields", tree.get("outskirts")),
+        tree.get("scalars", {}),
+        tree.get("share"),
     )
     assert context.observations is not None
     expected = tree.get("expected", context.observations.expected)
+    if "scalars" not in tree and not context.observations.is_count:
+        expected = row_weights(context.observations, mesh)
     return Surface(Lattice(mesh), tree["moments"], kept, expected, context.quantity)

@@ -14,8 +14,9 @@ from .._support.types import Floats
 class SurfaceTotals:
     """Running moments at the nodes inside, and a few evenly spaced whole draws. See `Kept`."""
 
-    # The betas and the field on the outskirts, for each kept draw. Format version 1 has none.
-    extras: Sequence[tuple[Floats, Floats]] = ()
+    # For each kept draw: the betas, the field at the outer nodes, and the `level` and then the
+    # hyperparameters. Format version 2 has only the first two, and version 1 none.
+    extras: Sequence[tuple[Floats, ...]] = ()
 
     def __init__(self, n_nodes: int, most_kept: int) -> None:
         self.most_kept = most_kept
@@ -33,22 +34,23 @@ class SurfaceTotals:
         """Whether the draw that was counted last is to be kept."""
         return bool(self.most_kept) and (self.count - 1) % self.spacing == 0
 
-    def keep(self, field: ArrayLike, factor: ArrayLike, betas: ArrayLike, outer: ArrayLike) -> None:
+    def keep(
+        self,
+        field: ArrayLike,
+        factor: ArrayLike,
+        betas: ArrayLike,
+        outer: ArrayLike,
+        scalars: ArrayLike,
+    ) -> None:
         if len(self.extras) == len(self.fields):
-            self.extras = [*self.extras, (np.array(betas), np.array(outer, np.float32))]
+            extra = np.array(betas), np.array(outer, np.float32), np.array(scalars)
+            self.extras = [*self.extras, extra]
         self.fields.append(np.array(field, np.float32))
         self.factors.append(np.array(factor))
         if len(self.fields) > self.most_kept:
             self.spacing *= 2
             self.extras = self.extras[::2]
             del self.fields[1::2], self.factors[1::2]
-
-    def convert_to(self, link: str) -> None:
-        """From format version 1, whose fields were risks and whose factors multiplied them."""
-        if link == "logit":
-            self.fields = [p / np.maximum(1 - p, 1e-8) for p in self.fields]
-        elif link == "identity":
-            self.factors = [factor - 1 for factor in self.factors]
 
 
 def pooled_moments(chains: Sequence[SurfaceTotals]) -> Floats:

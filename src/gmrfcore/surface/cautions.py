@@ -8,23 +8,22 @@ from scipy import sparse, special
 
 from .._support.types import Floats
 from ..lattice.lattice import mesh_of
+from ..model.problem import Problem
 from ..results.posterior import Posterior
-from . import chart
 from .padding import MOST_INFLATION, Padding, inflation
-from .problem import LatticeProblem
 
 
-def cautions(problem: LatticeProblem, padding: Padding, posterior: Posterior) -> Iterator[str]:
+def cautions(problem: Problem, padding: Padding, posterior: Posterior) -> Iterator[str]:
     """The text of each warning."""
     yield from _of_the_range(problem, posterior["range"])
-    if mesh_of(problem.lattice).has_default_buffer:
+    if mesh_of(problem.field.lattice).has_default_buffer:
         yield from _of_the_mirror(problem, padding, posterior["range"])
     if "risk" in posterior:
         yield from _of_shared_cells(problem, posterior)
 
 
-def _of_the_range(problem: LatticeProblem, draws: Floats) -> Iterator[str]:
-    prior, cell_size = chart.members_of(problem)[chart.RANGE].prior, problem.lattice.cell_size
+def _of_the_range(problem: Problem, draws: Floats) -> Iterator[str]:
+    prior, cell_size = problem.field.range.prior, problem.field.lattice.cell_size
     if np.median(draws) < (2 if prior else 0.5) * cell_size:
         yield (
             f"The cells ({cell_size:.4g}) are too coarse for the range (median "
@@ -47,8 +46,12 @@ def _of_the_range(problem: LatticeProblem, draws: Floats) -> Iterator[str]:
             )
 
 
-def _of_the_mirror(problem: LatticeProblem, padding: Padding, draws: Floats) -> Iterator[str]:
-    lattice, spectrum, long = problem.lattice, problem.spectrum, float(np.quantile(draws, 0.9))
+def _of_the_mirror(problem: Problem, padding: Padding, draws: Floats) -> Iterator[str]:
+    lattice, spectrum, long = (
+        problem.field.lattice,
+        problem.field.spectrum,
+        float(np.quantile(draws, 0.9)),
+    )
     inside = padding.apply(lattice.inside)
     factor = inflation(inside, spectrum.name, spectrum.proxy, long / lattice.cell_size)
     if factor > MOST_INFLATION:
@@ -59,9 +62,12 @@ def _of_the_mirror(problem: LatticeProblem, padding: Padding, draws: Floats) -> 
         )
 
 
-def _of_shared_cells(problem: LatticeProblem, posterior: Posterior) -> Iterator[str]:
+def _of_shared_cells(problem: Problem, posterior: Posterior) -> Iterator[str]:
     """Regions whose weights largely coincide, and whose counts differ by more than their fits."""
-    data, weights = problem.observations, problem.periods.stacked(problem.lattice.weights)
+    data, weights = (
+        problem.observations,
+        problem.field.periods.stacked(problem.field.lattice.weights),
+    )
     unit = sparse.diags_array(weights.power(2).sum(axis=1) ** -0.5) @ weights
     overlap = sparse.triu(unit @ unit.T, 1).tocoo()
     close = (overlap.data > 0.5) & data.informative[overlap.row] & data.informative[overlap.col]
@@ -69,20 +75,20 @@ def _of_shared_cells(problem: LatticeProblem, posterior: Posterior) -> Iterator[
     if not len(first):
         return
     fitted = data.predictor(posterior.mean())
-    parameter = float(np.median(posterior.get(data.parameter_name, 1.0)))
+    parameters = np.array([np.median(posterior[name]) for name in data.parameter_names])
     pseudo, curvature = data.kernel().expand(
-        fitted, np.full_like(fitted, 1e-3 * data.scale), parameter
+        fitted, np.full_like(fitted, 1e-3 * data.scale), parameters
     )
     # Half a case keeps a stray count from looking significant where hardly any is expected.
     variances = 1 / curvature.clip(1e-100)
-    variances *= 1 + 0.5 * (data.family != "gaussian") * variances
+    variances *= 1 + 0.5 * data.is_count * variances
     gaps = pseudo - fitted
     scores = np.abs(gaps[first] - gaps[second]) / np.sqrt(variances[first] + variances[second])
     bad = scores > max(-special.ndtri(1e-3 / len(scores)), 4)
     if bad.any():
-        pair = problem.lattice.ids[[first[scores.argmax()], second[scores.argmax()]]].tolist()
+        pair = problem.field.lattice.ids[[first[scores.argmax()], second[scores.argmax()]]].tolist()
         others = f" (as do {bad.sum() - 1} more pairs)" if bad.sum() > 1 else ""
-        effect = ", or unstructured=True" * (data.link == "log" and not problem.has_unstructured)
+        effect = ", or unstructured=True" * (data.link == "log" and not problem.components)
         yield (
             f"Regions {pair[0]!r} and {pair[1]!r} share the same cells{others}, so the lattice "
             "cannot tell their risks apart, but their data differ. Use smaller cells (more "

@@ -6,7 +6,8 @@ import numpy as np
 from scipy import sparse
 
 from .._support.types import Covariates, Floats
-from ..inputs import matching, regression
+from ..inputs.columns import UsedColumns
+from ..inputs.covariates import Covariate, add_columns, read_covariate
 from ..lattice import layers as layering
 from ..lattice import pixels as cutting
 from ..lattice import rasters
@@ -15,48 +16,35 @@ from ..lattice.layers import Layer
 from ..lattice.mesh import Mesh, Raster
 from ..lattice.periods import Periods
 from ..lattice.weights import normalize
-from .pixels import PixelTable, pixel_table
+from ..model.field import Layers
+from .joint.pixels import pixel_table
 
 _Series = dict[str, list[Layer]]  # by name and period
 
 
 @dataclass(frozen=True)
-class Layers:
-    """The covariates that vary within regions. Arrays have a row for each."""
-
-    given: _Series
-    on_nodes: Floats  # at the nodes inside, period after period
-    on_pieces: Floats  # the means over each region's part of a cell, less the region's
-    spreads: dict[str, float]  # the sds of the rasters over the pixels where people live
-    pixels: PixelTable | None = None  # with rasters; the values are less the region's mean too
-
-
-@dataclass(frozen=True)
 class Reading:
     mesh: Mesh  # finer pixels than the population's move a few people to other nodes
-    columns: dict[str, Floats]  # every covariate by region
+    design: dict[str, Floats]  # every covariate by region
     layers: Layers
-    first_levels: dict[str, str]
+    covariates: list[Covariate]  # those that are not layers
 
 
-def read_covariates(covariates: Covariates | None, mesh: Mesh, periods: Periods) -> Reading:
-    """The columns keep the order in which they were given."""
+def read_covariates(
+    covariates: Covariates | None, mesh: Mesh, periods: Periods, used: UsedColumns
+) -> Reading:
+    """The design keeps the order in which they were given."""
     given, spatial = layering.split_covariates(covariates, mesh)
     layers = {name: layering.read_layers(given[name], mesh, periods, name) for name in spatial}
     mesh, means, table = (_on_pixels if _rasters(layers) else _on_nodes)(layers, mesh, periods)
-    columns: dict[str, Floats] = {}
-    ids, first_levels, on_layers = mesh.regions.ids, {}, dict(zip(layers, means, strict=True))
-    for name, values in given.items():
-        found = (
-            {name: on_layers[name]}
-            if name in layers
-            else regression.row_covariates({name: values}, ids)
+    by_row = {name: read_covariate(name, given[name], used) for name in given if name not in layers}
+    design: dict[str, Floats] = {}
+    on_layers = dict(zip(layers, means, strict=True))
+    for name in given:
+        add_columns(
+            design, {name: on_layers[name]} if name in layers else by_row[name].encode(used)
         )
-        if name not in found:
-            row = int(np.argmin(np.sum(list(found.values()), axis=0)))
-            first_levels[name] = str(matching.column(values, ids, name)[row])
-        regression.add_columns(columns, found)
-    return Reading(mesh, columns, table, first_levels)
+    return Reading(mesh, design, table, list(by_row.values()))
 
 
 def _rasters(layers: _Series) -> list[Raster]:

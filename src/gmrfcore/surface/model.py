@@ -4,7 +4,6 @@ import math
 from collections.abc import Sequence
 from concurrent.futures import Executor
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import priors
@@ -13,26 +12,34 @@ from .._support.checks import warn
 from .._support.types import Bounds, Covariates, FilePath, Seed
 from ..correlation import functions
 from ..correlation.spectrum import Spectrum
-from ..inputs import matching, regression
-from ..inputs.hyperparameters import Hyperparameter, Hyperparameters, Persistence, Spread
-from ..inputs.identifiability import check_identified
-from ..inputs.observations import Family, Observations, read_observations
-from ..inputs.regression import Coef
+from ..effects._base import attach
+from ..effects._single import Nugget
+from ..inputs import matching
+from ..inputs.columns import Column, UsedColumns, name_of
+from ..inputs.covariates import by_row, sources_of
 from ..lattice import Lattice
 from ..lattice.lattice import mesh_of
 from ..lattice.layers import split_covariates
 from ..lattice.mesh import check_length
-from ..lattice.periods import Periods, read_periods
+from ..lattice.periods import Periods, areas_of, read_periods
 from ..mcmc import model as base
 from ..mcmc import runner
 from ..mcmc.runner import Settings
-from ..results.panel import Panel
+from ..model import regression
+from ..model.family import Family
+from ..model.field import Field
+from ..model.hyperparameters import Hyperparameter, Persistence, Spread
+from ..model.identifiability import check_identified
+from ..model.observations import Observations, read_observations
+from ..model.problem import DataSet, Problem
+from ..model.regression import Coef
+from ..results.pooling import row_weights
 from ..results.posterior import Context, Posterior
 from . import cautions
-from .block import BlockSampler
+from .block.sampler import BlockSampler
 from .covariates import read_covariates
-from .joint import JointSampler
-from .problem import LatticeProblem, LatticeSampler
+from .joint.sampler import JointSampler
+from .sampler import LatticeSampler
 from .surfaces import surfaces
 
 
@@ -114,51 +121,57 @@ class LatticeModel(base.Model):
         given, spatial = split_covariates(covariates, mesh_of(lattice))
         by_region = {name: values for name, values in given.items() if name not in spatial}
         inputs: dict[str, object] = {"observed": observed, "expected": expected, "time": time}
-        inputs |= regression.by_row(by_region, censored)
+        inputs |= by_row(by_region, censored)
         matching.check_order(mesh_of(lattice).regions.rows, inputs)
-        observations, parameter = read_observations(
-            observed, expected, lattice.ids, family, censored
-        )
+        observations = read_observations(observed, expected, lattice.ids, family, censored)
         if time is None and time_rho is not None:
             raise ValueError("time_rho needs time=, with each row's time.")
-        periods = read_periods(time, mesh_of(lattice))
+        periods, used = read_periods(time, mesh_of(lattice)), UsedColumns(lattice.ids)
         if intercept is True:
             _require_cases(observations, periods)
-        reading = read_covariates(given, mesh_of(lattice), periods)
-        self._first_levels = reading.first_levels
+        reading = read_covariates(given, mesh_of(lattice), periods, used)
         if reading.mesh is not mesh_of(lattice):
             lattice = Lattice(reading.mesh)
+        used.add(areas_of(reading.mesh), None, "area")
+        if periods.times is not None:
+            column = Column(periods.times, periods.of_row, role="time", dims=("time",))
+            used.add(column, name_of(time), "time")
         scale, typical = observations.scale, observations.typical_precision()
         fixed_effects = regression.regression(
-            reading.columns,
+            reading.design,
             intercept,
             coef,
             observations.informative,
+            sources_of(reading.covariates),
             scale,
             reading.layers.spreads,
             None if time is None else periods.of_row,
         )
-        members = [
+        field = Field(
+            lattice,
+            Spectrum(correlation, lattice.shape, checks.flag(proxy, "proxy")),
+            periods,
             Spread(precision).hyperparameter("precision", scale, typical),
             _range_parameter(range, lattice),
-        ]
-        has_unstructured = unstructured is not False and unstructured is not None
-        if has_unstructured and observations.link != "log":
-            raise ValueError(f"unstructured does not apply to family={observations.family!r}.")
-        if has_unstructured:
-            spread = Spread(None if unstructured is True else unstructured)
-            members.append(spread.hyperparameter("unstructured_precision", scale, 4 * typical))
-        members += [] if time is None else [Persistence("time_rho", time_rho)]
-        self._problem = LatticeProblem(
-            lattice,
-            observations,
-            Spectrum(correlation, lattice.shape, checks.flag(proxy, "proxy")),
-            Hyperparameters(members + parameter),
-            fixed_effects,
-            reading.layers,
-            has_unstructured,
-            periods,
+            None if time is None else Persistence("time_rho", time_rho),
         )
+        terms = {}
+        if unstructured is not False and unstructured is not None:
+            if observations.link != "log":
+                name = observations.family_name
+                raise ValueError(f"unstructured does not apply to family={name!r}.")
+            terms["unstructured"] = Nugget(precision=None if unstructured is True else unstructured)
+        components, loadings = attach(terms, used, observations)
+        data_set = DataSet(
+            observations,
+            observations.hyperparameters(),
+            fixed_effects,
+            loadings,
+            dict(used),
+            reading.covariates,
+            reading.layers,
+        )
+        self._problem = Problem(data_set, components, field)
         self._require_proper()
         check_identified(fixed_effects, observations)
 
@@ -217,8 +230,8 @@ class LatticeModel(base.Model):
             With ``precision``, ``range`` and ``risk``, and where the model has them
             ``intercept``, ``coef``, ``unstructured``, ``unstructured_precision`` and ``time_rho``.
         """
-        problem = self._problem.keeping(surface_draws, checks.integer(chains, "chains"))
-        sampler = _choose_sampler(problem, method, block_order)
+        problem, chains = self._problem, checks.integer(chains, "chains")
+        sampler = _choose_sampler(problem, method, block_order, surface_draws, chains)
         settings = Settings(
             draws=draws,
             warmup=warmup,
@@ -238,7 +251,7 @@ class LatticeModel(base.Model):
         return posterior
 
     def __repr__(self) -> str:
-        parts = [self.lattice, self._problem.spectrum.name, *self._problem.hyper.members]
+        parts = [self.lattice, self._problem.field.spectrum.name, *self._problem.hyper.members]
         return f"LatticeModel({', '.join(map(str, parts))})"
 
     def _context(self, run: runner.Run) -> Context:
@@ -246,27 +259,24 @@ class LatticeModel(base.Model):
         context = base.basic_context(
             problem.observations, rows, problem.hyper.fixed, problem.regression
         )
-        context.dims["unstructured"] = ("region",)
-        totals, periods = [job.state("surface") for job in run.jobs], problem.periods
-        found = surfaces(problem, totals, self._first_levels, context.quantity)
+        context.dims |= {"unstructured": ("region",), "lognormal_ratio": ("region",)}
+        context.columns = problem.data.columns
+        context.weights = row_weights(problem.observations, mesh_of(problem.field.lattice))
+        totals, periods = [job.state("surface") for job in run.jobs], problem.field.periods
+        found = surfaces(problem, totals, context.quantity)
         if periods.times is None:
             (context.surface,) = found
             context.surface.lattice = self.lattice
             return context
         context.surfaces, context.coords["time"] = found, periods.times
-        context.dims |= {"lognormal_ratio": ("region",)}
         context.dims |= {"intercept": ("time",)} if problem.regression.has_intercept else {}
-        areas = self.lattice.ids[np.unique(periods.area, return_index=True)[1]]
-        context.panel = Panel(
-            areas, periods.area, periods.times, periods.of_row, ["time"], ["time"]
-        )
         return context
 
     def _require_proper(self) -> None:
         super()._require_proper()
         problem = self._problem
         if problem.regression.has_intercept and problem.regression.precision[0] == 0:
-            _require_cases(problem.observations, problem.periods)
+            _require_cases(problem.observations, problem.field.periods)
 
 
 def _require_cases(data: Observations, periods: Periods) -> None:
@@ -306,19 +316,21 @@ def _range_parameter(given: priors.Prior | float | None, lattice: Lattice) -> Hy
     return parameter
 
 
-def _choose_sampler(problem: LatticeProblem, method: str, order: int | None) -> LatticeSampler:
+def _choose_sampler(
+    problem: Problem, method: str, order: int | None, surface_draws: int | None = 0, chains: int = 1
+) -> LatticeSampler:
     if checks.choice(method, "method", ("joint", "block")) == "joint":
         if order is not None:
             raise ValueError('block_order applies to method="block" only.')
-        return JointSampler(problem)
+        return JointSampler(problem, surface_draws, chains)
     unsupported = {
-        "time": problem.periods.times is not None,
+        "time": problem.field.periods.times is not None,
         "covariates": bool(problem.regression.names),
-        "an unstructured effect": problem.has_unstructured,
-        f"family={problem.observations.family!r}": problem.observations.family != "poisson",
-        "censored counts": problem.observations.censored.any(),
-        "proxy=False": not problem.spectrum.proxy,
-        f"correlation={problem.spectrum.name!r}": problem.spectrum.name != "exponential",
+        "an unstructured effect": bool(problem.components),
+        **problem.observations.beyond_poisson(),
+        "proxy=False": not problem.field.spectrum.proxy,
+        f"correlation={problem.field.spectrum.name!r}": problem.field.spectrum.name
+        != "exponential",
     }
     if any(unsupported.values()):
         features = " or ".join(feature for feature, used in unsupported.items() if used)
@@ -326,4 +338,4 @@ def _choose_sampler(problem: LatticeProblem, method: str, order: int | None) -> 
     order = 1 if order is None else checks.integer(order, "block_order", 0)
     if order > 3:
         raise ValueError(f"block_order must be 0, 1, 2 or 3; got {order}.")
-    return BlockSampler(problem, order)
+    return BlockSampler(problem, order, surface_draws, chains)

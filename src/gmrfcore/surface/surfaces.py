@@ -6,40 +6,43 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..lattice import Lattice
+from ..lattice.lattice import mesh_of
 from ..lattice.layers import Design
+from ..model.problem import Problem
 from ..results.kept import Kept
+from ..results.pooling import row_weights
 from ..results.quantity import Quantity
 from ..results.surface import Surface
 from ..results.totals import SurfaceTotals, pooled_moments
-from .problem import LatticeProblem
 
 
 def surfaces(
-    problem: LatticeProblem,
+    problem: Problem,
     totals: Sequence[SurfaceTotals],
-    first_levels: dict[str, str],
     quantity: Quantity,
 ) -> list[Surface]:
     """Each has its period's intercept, regions and layers."""
-    data, fixed, regional = problem.observations, problem.regression, problem.regional_design()
-    whole, moments = Kept.of_chains(totals, data.link), pooled_moments(totals)
-    inner = np.cumsum([0, *(mesh.inside.sum() for mesh in problem.meshes)])
-    outer = np.cumsum([0, *map(len, problem.outskirts)])
-    result = []
-    for k, (mesh, rows) in enumerate(zip(problem.meshes, problem.periods.rows(), strict=True)):
+    data, fixed, regional = problem.observations, problem.regression, problem.data.regional_design()
+    names = [member.name for member in problem.hyper.members]
+    whole, moments = Kept.of_chains(totals, data, names), pooled_moments(totals)
+    inner = np.cumsum([0, *(mesh.inside.sum() for mesh in problem.field.meshes)])
+    outer = np.cumsum([0, *map(len, problem.field.outer_nodes)])
+    weights, result = row_weights(data, mesh_of(problem.field.lattice)), []
+    for k, (mesh, rows) in enumerate(
+        zip(problem.field.meshes, problem.field.periods.rows(), strict=True)
+    ):
         nodes = slice(*inner[k : k + 2])
         own = [k] * fixed.has_intercept + list(range(fixed.n_intercepts, regional.shape[1]))
         design = Design(
             names=[""] * fixed.has_intercept + fixed.names,
             regional=regional[rows][:, own],
-            layers={name: series[k] for name, series in problem.layers.given.items()},
-            on_nodes=problem.layers.on_nodes[:, nodes],
-            first_levels=first_levels,
-            outskirts=problem.outskirts[k],
+            layers={name: series[k] for name, series in problem.data.layers.given.items()},
+            on_nodes=problem.data.layers.on_nodes[:, nodes],
+            covariates=problem.data.covariates,
+            columns={key: column.take(rows) for key, column in problem.data.columns.items()},
+            outer_nodes=problem.field.outer_nodes[k],
         )
         kept = whole.part(nodes, rows, own, slice(*outer[k : k + 2]))
         kept = kept if kept.betas is None else dataclasses.replace(kept, design=design)
-        result.append(
-            Surface(Lattice(mesh), moments[:, nodes], kept, data.expected[rows], quantity)
-        )
+        result.append(Surface(Lattice(mesh), moments[:, nodes], kept, weights[rows], quantity))
     return result

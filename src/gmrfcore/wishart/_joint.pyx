@@ -18,7 +18,7 @@ from gmrfcore._band cimport Band, band_at, band_factor, band_size, band_solve, p
 from gmrfcore._support.vectors cimport dot
 from gmrfcore.wishart._matrices cimport Precision
 from gmrfcore.mcmc._hyper cimport acceptance, tuned
-from gmrfcore.inputs._likelihood cimport Likelihood
+from gmrfcore.model._likelihood cimport Likelihood
 from gmrfcore._support.random cimport (
     bits_of, random_standard_exponential, random_standard_normal, random_standard_uniform,
 )
@@ -63,7 +63,7 @@ cdef class Position:
             self._multiply(&self.design[c, 0], &self.design_product[c, 0])
 
     cdef double log_likelihood(self, int c, const double* predictor, double* score) noexcept nogil:
-        return (<Likelihood><PyObject*>self.likelihood_pointers[c]).evaluate(predictor, 1, score)
+        return (<Likelihood><void*>self.likelihood_pointers[c]).evaluate(predictor, NULL, score)
 
     cdef void set_residual(self, int c) noexcept nogil:
         cdef int k
@@ -121,7 +121,7 @@ cdef class FieldMove:
         cdef int c
         for c in range(at.n_outcomes):
             (<Likelihood><PyObject*>at.likelihood_pointers[c]).linearize(
-                &self.mean[c, 0], &self.sd[c, 0], 1, &self.pseudo[c, 0], &self.curvature[c, 0]
+                &self.mean[c, 0], &self.sd[c, 0], NULL, &self.pseudo[c, 0], &self.curvature[c, 0]
             )
 
     cdef void add_to_reference(self, Position at) noexcept nogil:
@@ -353,7 +353,7 @@ cdef class MatrixNormal:
         self.regression = RegressionMoves(system, state.beta_steps, state.scale_steps)
 
     def run(self, double tuning, Py_ssize_t thin, rng, rows):
-        """Make `thin` iterations for each of a joint.Rows. False if a matrix became singular.
+        """Make `thin` iterations for each of a joint.Batch. False if a matrix became singular.
 
         `tuning` counts the iterations of warm-up so far, and is negative once that is over.
         """

@@ -8,11 +8,12 @@ from scipy import sparse
 
 from .._support.archive import record
 from .._support.types import Array, Floats, Identity, Ints
-from ..inputs.observations import Observations
 from ..linalg.pattern import Pattern
 from ..mcmc.adaptation import Reference
 from ..mcmc.chain import Chain, CompiledChain, Sampler, Trace
+from ..model.observations import Observations
 from ..priors import Gamma
+from . import version1
 from ._joint import MatrixNormal
 from .matrices import PriorChain
 from .problem import WishartProblem
@@ -44,7 +45,7 @@ class WishartSystem:
 
 
 @dataclass(frozen=True)
-class Rows:
+class Batch:
     """What a batch of iterations reports, with a row for each. See `WishartState`."""
 
     acceptance: Floats
@@ -94,10 +95,10 @@ class WishartSampler(Sampler):
         self.stats = {"acceptance": ()}
         self.shapes = {name: draws.shape[1:] for name, draws in self.unpack(self.rows(0)).items()}
 
-    def rows(self, count: int) -> Rows:
+    def rows(self, count: int) -> Batch:
         """Room for this many draws."""
         m, (n_betas, n) = self.problem.n_outcomes, self.system.design.shape
-        return Rows(
+        return Batch(
             acceptance=np.empty(count),
             rho=np.empty(count, np.intc),
             predictor=np.empty((count, m, n)),
@@ -106,7 +107,7 @@ class WishartSampler(Sampler):
             spatial=np.empty((count, self.system.by_rho.shape[1])),
         )
 
-    def unpack(self, rows: Rows) -> dict[str, Array]:
+    def unpack(self, rows: Batch) -> dict[str, Array]:
         """Named draws."""
         problem, graph, m = self.problem, self.problem.graph, self.problem.n_outcomes
         predictor = rows.predictor[:, :, graph.position].swapaxes(1, 2)
@@ -139,8 +140,7 @@ class WishartSampler(Sampler):
         )
 
     def former_identities(self) -> Iterator[Identity]:
-        is_former = self.problem.pins_outcome and self.problem.levels is None
-        if is_former:
+        if version1.is_former(self.problem):
             yield self._identity(self.system.beta_mean[0])
 
     def _identity(self, beta_mean: Floats) -> Identity:
@@ -232,7 +232,7 @@ class WishartChain(CompiledChain):
         if past + length == trace.thin:
             Trace(trace.arrays, 1, trace.first).put(row, len(rows.rho), self.sampler.unpack(rows))
 
-    def _run(self, count: int, thin: int) -> Rows:
+    def _run(self, count: int, thin: int) -> Batch:
         rows = self.sampler.rows(count)
         if not self.kernel.run(self.iteration if self.tuning else -1, thin, self.rng, rows):
             raise np.linalg.LinAlgError("A precision matrix became singular up to rounding.")

@@ -25,16 +25,19 @@ from .._support.types import (
 )
 from ..graph import Graph, check_graph
 from ..graph.graph import rows_of
-from ..inputs import levels, matching, regression
-from ..inputs.identifiability import check_identified
-from ..inputs.observations import Observations, read_observations
-from ..inputs.regression import Coef
+from ..inputs import levels, matching
+from ..inputs.columns import UsedColumns
+from ..inputs.covariates import by_row, design_of, named_columns, read_covariate, sources_of
 from ..mcmc import model as base
 from ..mcmc import runner
 from ..mcmc.runner import Settings
+from ..model import regression
+from ..model.identifiability import check_identified
+from ..model.observations import Observations, read_observations
+from ..model.regression import Coef
 from ..results.posterior import Context, Posterior
 from ..results.table import Table
-from . import constants, plots
+from . import constants, plots, version1
 from .distribution import check_df
 from .joint import WishartSampler
 from .matrices import BandedGraph
@@ -105,7 +108,8 @@ class WishartModel(base.Model):
                 "neighbour, or use ArealModel."
             )
         observed, expected = matching.labelled(observed), matching.labelled(expected)
-        inputs = {"observed": observed, "expected": expected} | regression.by_row(covariates)
+        given, used = named_columns(covariates), UsedColumns(graph.ids)
+        inputs = {"observed": observed, "expected": expected} | by_row(given)
         matching.check_order(rows_of(graph), inputs)
         self._rows, observations = _read_counts(observed, expected, graph.ids)
         single, n_outcomes = len(self._rows) == 1, len(observations.values) // graph.n_nodes
@@ -123,10 +127,9 @@ class WishartModel(base.Model):
                 f'{graph.n_nodes}. Fix it, as in rho=0.99, or use spatial="car" or ArealModel.'
             )
         by_default = intercept is None
-        if intercept is None:  # that of format version 1, which _centred corrects
-            level = observations.level()
-            intercept = priors.Normal(round(level) if abs(level) > 2 else 0, 1)
-        columns = regression.row_covariates(covariates, graph.ids)
+        intercept = priors.Normal(0, 1) if intercept is None else intercept  # see _centred
+        terms = [read_covariate(name, values, used) for name, values in given.items()]
+        columns = design_of(terms, used)
         if not (intercept or columns):
             raise ValueError("WishartModel needs an intercept or a covariate.")
         informative = observations.informative.reshape(-1, n_outcomes).sum(axis=1) > 0
@@ -135,7 +138,7 @@ class WishartModel(base.Model):
             n_outcomes,
             single,
             banded,
-            regression.regression(columns, intercept, coef, informative),
+            regression.regression(columns, intercept, coef, informative, sources_of(terms)),
             spatial,
             sample_links and n_outcomes > 1,
             check_df(df),
@@ -143,12 +146,12 @@ class WishartModel(base.Model):
             rhos,
         )
         self._require_proper()
-        self._former = self._problem
         self._problem = dataclasses.replace(self._problem, pins_outcome=single or spatial != "car")
+        self._former = version1.former_problem(self._problem, by_default)
         if by_default:
             self._problem = _centred(self._problem)
-        if not by_default and self._problem.pins_outcome:
-            self._former = None
+        cells = np.repeat(np.arange(graph.n_nodes), n_outcomes)
+        self._columns = {key: column.take(cells) for key, column in used.items()}
         check_identified(self._problem.regression, observations)
         self._estimate: constants.Estimate | None = None
 
@@ -280,6 +283,7 @@ class WishartModel(base.Model):
             problem.single and not isinstance(problem.precision, priors.Gamma)
         )
         context = base.basic_context(problem.observations, self._rows, fixed, problem.regression)
+        context.columns = self._columns
         context.dims["partial_correlation"] = ("border",)
         context.coords["border"] = matching.distinct(
             map(tuple, self._graph.ids[self._borders()].tolist()), "ids"
@@ -308,7 +312,7 @@ def _read_counts(
     observed: ArrayLike, expected: ArrayLike, ids: Array
 ) -> tuple[dict[str, Array], Observations]:
     if np.ndim(observed) != 2:
-        return {"region": ids}, read_observations(observed, expected, ids)[0]
+        return {"region": ids}, read_observations(observed, expected, ids)
     names = matching.distinct(
         getattr(observed, "columns", range(np.shape(observed)[1])), "observed.columns"
     )
@@ -326,7 +330,7 @@ def _read_counts(
     )
     return {"region": ids, "outcome": names}, read_observations(
         tables[0].ravel(), tables[1].ravel(), cells
-    )[0]
+    )
 
 
 def _read_rhos(rho: ArrayLike | None) -> Floats:

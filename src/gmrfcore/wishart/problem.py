@@ -1,12 +1,12 @@
 """The posterior of a `WishartModel`, without a sampler."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .._support.types import Floats
-from ..inputs.observations import Observations
-from ..inputs.regression import Regression
+from ..model.observations import Observations
+from ..model.regression import Regression
 from ..priors import Gamma
 from .matrices import BandedGraph
 
@@ -26,6 +26,10 @@ class WishartProblem:
     pins_outcome: bool = True  # whether the first of several diseases has a precision of 1
     levels: Floats | None = None  # by disease, added to the prior mean of the intercept
     origins: Floats | None = None  # by coefficient, what has been taken from its column
+
+    def observing(self, observations: Observations) -> "WishartProblem":
+        """The same model and priors, with other values."""
+        return replace(self, observations=observations)
 
     @property
     def pinned(self) -> tuple[int, float] | None:

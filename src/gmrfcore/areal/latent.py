@@ -1,0 +1,204 @@
+"""The posterior of an area-level model, as one sparse latent Gaussian vector."""
+
+import functools
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg, sparse
+
+from .._support.types import Draws, Floats, Identity, Ints, Sparse
+from ..model.coefficients import Coordinates
+from ..model.components import Block, Component, Kronecker, Term, is_identity
+from ..model.hyperparameters import Correlation
+from ..model.kronecker import zero_sum_basis
+from ..model.problem import Problem
+from .terms import Coefficient, term_table
+
+# A constraint costs a solve, and a basis that satisfies it costs fill. The first suits a few
+# large components, the second any number of small ones.
+_MOST_CONSTRAINTS, _LEAST_CONSTRAINED = 8, 30
+_MOST_OF_AN_INTERACTION = 64  # whose basis costs far more fill
+
+
+def identity(problem: Problem) -> Identity:
+    """For checkpoints. Nothing in it depends on how a sampler arranges the model."""
+    effects = [
+        (
+            c.name,
+            problem.loading(c),
+            [b.normals for b in c.blocks],
+            [[(t.matrix, t.powers + t.second_powers) for t in b.terms] for b in c.blocks],
+        )
+        for c in problem.components
+    ]
+    parts = problem.observations, problem.regression, problem.hyper
+    return [part.identity() for part in parts], effects
+
+
+@dataclass(frozen=True)
+class Part:
+    """A block within the latent vector x. Its nodes' values are basis @ x[columns]."""
+
+    component: Component
+    block: Block
+    columns: slice
+    basis: sparse.csr_array | Kronecker
+
+
+@dataclass(frozen=True)
+class PlacedTerm:
+    matrix: Sparse
+    first: int  # of its rows and columns in x
+    coefficient: Coefficient
+
+
+@dataclass(frozen=True)
+class Constraint:
+    """weights @ x[columns] is zero."""
+
+    columns: Ints
+    term: int
+    pin: int
+    weights: Floats | float = 1.0
+
+
+class Latent:
+    """predictor = level + design @ x + noise + offsets @ b. The precision of x is a sum of terms.
+
+    One block of independent effects by row may be kept apart as `noise`. A flat intercept is
+    absorbed by an intrinsic effect where it can be, which frees that effect of its constraint.
+    b has the one-sided coefficients, each normal with unit variance about `offset_means`.
+    """
+
+    def __init__(
+        self, problem: Problem, coordinates: Coordinates, separate_noise: bool, constrain: bool
+    ) -> None:
+        self.problem, self.hyper, self.coordinates = problem, problem.hyper, coordinates
+        regression = problem.regression
+        self.level = problem.observations.level() if regression.has_intercept else 0.0
+        pairs = [(c, block) for c in problem.components for block in c.blocks]
+        by_row = (pair for pair in pairs if is_identity(problem.loading(pair[0])))
+        noise = next((pair for pair in by_row if pair[1].independent), None)
+        noise = noise if separate_noise and (len(pairs) > 1 or regression.mean.size) else None
+        pairs = [pair for pair in pairs if pair is not noise]
+        flat = regression.has_intercept and regression.precision[0] == 0
+        able = (pair for pair in pairs if _can_absorb(problem.loading(pair[0]), pair[1]))
+        self.absorber = next(able, None) if flat else None
+        self.noise_owner = noise[0].name if noise else None
+
+        self.terms: list[PlacedTerm] = []
+        self.parts: list[Part] = []
+        self.constraints: list[Constraint] = []
+        self.n = 0
+        for pair in pairs:
+            self._place(*pair, constrain)
+
+        basis = coordinates.basis[:, int(self.absorber is not None) :]
+        self.betas = slice(self.n, self.n + basis.shape[1])
+        precision = basis.T @ (regression.precision[:, None] * basis)
+        self.terms.append(PlacedTerm((precision + precision.T) / 2, self.n, Coefficient()))
+        mean = regression.mean - self.level * (np.arange(len(regression.mean)) == 0)
+        self.prior_pull = np.r_[np.zeros(self.n), (regression.precision * mean) @ basis]
+        self.n = self.betas.stop
+        self.beta_design = sparse.csr_array(regression.design @ basis)
+        offsets = regression.design @ coordinates.one_sided
+        self.offsets = offsets * (np.abs(offsets) > 1e-9 * np.abs(offsets).max(axis=0))
+        self.offset_means = (regression.precision * mean) @ coordinates.one_sided
+
+        of_noise = Coefficient()
+        if noise:
+            of_noise = _coefficient(noise[0], noise[1].terms[0])
+        self.table = term_table([term.coefficient for term in self.terms], of_noise, problem)
+
+    def _place(self, component: Component, block: Block, constrain: bool) -> None:
+        absorbs = self.absorber is not None and block is self.absorber[1]
+        sums = [] if absorbs else sorted(block.sums, key=len, reverse=True)
+        most = _MOST_OF_AN_INTERACTION if component.factors else _MOST_CONSTRAINTS
+        n_large = constrain * sum(len(nodes) >= _LEAST_CONSTRAINED for nodes in sums[:most])
+        basis, column_of = zero_sum_basis(block.terms[0].matrix, sums[n_large:])
+        for columns in (self.n + column_of[nodes] for nodes in sums[:n_large]):
+            self.constraints.append(Constraint(columns, len(self.terms), columns[0]))
+        if block.normals is not None:
+            self.constraints += _normal_constraints(
+                block.normals, self.n + column_of, len(self.terms)
+            )
+        for term in block.terms:
+            matrix = basis.T @ term.matrix @ basis
+            self.terms.append(PlacedTerm(matrix, self.n, _coefficient(component, term)))
+        span, self.n = slice(self.n, self.n + basis.shape[1]), self.n + basis.shape[1]
+        if block.basis is not None:
+            basis = block.basis if isinstance(block.basis, Kronecker) else block.basis @ basis
+        self.parts.append(Part(component, block, span, basis))
+
+    @functools.cached_property
+    def design(self) -> sparse.csr_array:
+        """Unless a basis is a Kronecker product."""
+        designs = [self.problem.loading(part.component) @ part.basis for part in self.parts]
+        return sparse.hstack([*designs, self.beta_design], "csr")
+
+    def term_matrices(self) -> Iterator[sparse.coo_array]:
+        """Each term as an n by n matrix."""
+        for term in self.terms:
+            entries = sparse.coo_array(term.matrix)
+            positions = (entries.row + term.first, entries.col + term.first)
+            yield sparse.coo_array((entries.data, positions), (self.n, self.n))
+
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        """The shapes of what `unpack` gives."""
+        return {
+            **{member.name: () for member in self.hyper.members},
+            **self.problem.regression.shapes,
+            **{component.name: component.shape for component in self.problem.components},
+            "risk": self.problem.observations.values.shape,
+        }
+
+    def unpack(
+        self, thetas: Floats, x: Floats, noise: Floats, predictors: Floats, b: Floats | None = None
+    ) -> Draws:
+        """Named draws, from draws in rows."""
+        draws = self.hyper.values(thetas)
+        draws["risk"] = self.problem.observations.risk(predictors)
+        if self.noise_owner:
+            draws[self.noise_owner] = noise
+        betas = x[:, self.betas].copy()
+        for part in self.parts:
+            name, basis, values = part.component.name, part.basis, x[:, part.columns]
+            if isinstance(basis, Kronecker):
+                values = basis.expand(values)
+            elif part.block.basis is not None or basis.shape[0] != basis.shape[1]:
+                values = (basis @ values.T).T
+            if self.absorber and part.block is self.absorber[1]:
+                betas = np.c_[values.mean(axis=1), betas]
+                values = values - betas[:, :1]
+            draws[name] = draws[name] + values if name in draws else values
+        for component in self.problem.components:
+            draws[component.name] = draws[component.name].reshape(len(x), *component.shape)
+        betas = np.vecdot(betas[:, None], self.coordinates.basis)
+        if b is not None:
+            betas += np.vecdot(b[:, None], self.coordinates.one_sided)
+        betas[:, :1] += self.level
+        return draws | self.problem.regression.split(betas)
+
+
+def _rhos_of(component: Component) -> list[Correlation | None]:
+    return [rho.parameter if rho else None for rho in component.rhos]
+
+
+def _coefficient(component: Component, term: Term) -> Coefficient:
+    rhos = zip(_rhos_of(component), (term.powers, term.second_powers), strict=True)
+    return Coefficient(component.precision, tuple((rho, powers) for rho, powers in rhos if rho))
+
+
+def _can_absorb(loading: sparse.csr_array, block: Block) -> bool:
+    whole = len(block.sums) == 1 and len(block.sums[0]) == loading.shape[1]
+    return whole and block.basis is None and bool((abs(loading.sum(axis=1) - 1) < 1e-14).all())
+
+
+def _normal_constraints(normals: Floats, columns: Ints, term: int) -> list[Constraint]:
+    """Pivoting finds nodes whose pins hold every direction that the normals span."""
+    pins = linalg.qr(normals, mode="r", pivoting=True)[1]
+    return [
+        Constraint(columns, term, columns[pin], row)
+        for row, pin in zip(normals, pins, strict=False)
+    ]

@@ -1,4 +1,0 @@
-from .._support.types import Floats
-
-class Periods:
-    def __init__(self, gaps: Floats) -> None: ...

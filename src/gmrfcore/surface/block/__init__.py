@@ -1,0 +1,1 @@
+"""The block sampler of Follestad and Rue (2003)."""

@@ -1,0 +1,1 @@
+"""The default sampler of the lattice model. docs/lattice-sampler.md has its mathematics."""

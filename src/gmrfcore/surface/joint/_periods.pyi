@@ -1,0 +1,4 @@
+from ..._support.types import Floats
+
+class Periods:
+    def __init__(self, gaps: Floats) -> None: ...

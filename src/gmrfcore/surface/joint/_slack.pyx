@@ -1,0 +1,178 @@
+"""Slack steps: each chosen region shifts its cells by whatever its count still demands.
+
+The field becomes x = u + B c, where B has each region's share of each cell. Newton's method takes
+c to its conditional mode under the stand-in and a prior N(0, variance), and noise is added. The
+auxiliary density of c given x is N(B'Q x / precision, 1 / precision), for the field's prior
+precision Q. Any such density leaves the posterior of x exact. slack.py chooses the regions.
+"""
+
+import numpy as np
+
+from cython cimport floating
+from libc.math cimport exp, log, sqrt
+from libc.string cimport memcpy, memset
+
+from gmrfcore.surface.joint._chart cimport Scales, blended
+
+from gmrfcore._support.memory import aligned_zeros
+
+
+cdef class Slack:
+    """One chain's workspace for a slack.SlackPlan. Newton step k uses stage k + 1 of the pieces."""
+
+    def __init__(self, plan, Transform transform, Modes modes, Pieces pieces, Regions regions):
+        self.transform, self.modes, self.pieces, self.regions = transform, modes, pieces, regions
+        self.chosen, self.n_steps, self.n_newton = plan.chosen, len(plan.chosen), plan.n_newton
+        self.starts, self.nodes, self.shares = plan.starts, plan.nodes, plan.shares
+        self.unit_variance, self.step_curve = plan.unit_variance, plan.step_curve
+        self.own, self.reach, self.stiffness = plan.own, plan.reach, plan.stiffness
+        (
+            self.variance, self.follow, self.spread, self.step, self.product, self.gap, self.pull,
+            self.follow_pull, self.seen,
+        ) = np.zeros((9, self.n_steps))
+        self.iterates = np.zeros((self.n_newton + 1, self.n_steps))
+        self.by_region = np.zeros(pieces.n_regions)
+        self.trial = aligned_zeros(pieces.n_window)
+        self.step_modes, self.product_modes = aligned_zeros(modes.size), aligned_zeros(modes.size)
+
+    cdef double forward(
+        self, const Scales* scales, const double* noise, const double* betas, floating* window
+    ) noexcept nogil:
+        """Add the steps to the field in `window`.
+
+        Returns the change in the field's log prior, the log Jacobian and the auxiliary density.
+        """
+        cdef floating* trial = <floating*>&self.trial[0]
+        cdef floating* step_modes = <floating*>&self.step_modes[0]
+        cdef floating* product_modes = <floating*>&self.product_modes[0]
+        cdef Py_ssize_t i, j, k
+        cdef double information, precision, total
+        self.level = blended(&scales.blend, &self.step_curve[0])
+        cdef double size = exp(
+            self.level.value + self.modes.periods.conditional.value - scales.log[scales.precision]
+        )
+        for k in range(self.n_steps):
+            i, self.variance[k] = self.chosen[k], size * self.unit_variance[k]
+            information = self.regions.curvature[i] * (1 - self.regions.gain[i])
+            information *= self.variance[k] * self.own[k] * self.reach[k]
+            self.follow[k] = information / (1 + information)
+            self.spread[k] = sqrt(self.variance[k] / (1 + information))
+        self._newton(betas, window)
+        for k in range(self.n_steps):
+            self.step[k] = self.iterates[self.n_newton, k] + self.spread[k] * noise[k]
+
+        memset(trial, 0, self.pieces.n_window * sizeof(floating))
+        self._scatter(&self.step[0], trial)
+        for j in range(self.pieces.n_window):
+            window[j] += trial[j]
+        self.transform.to_coefficients(trial, step_modes)
+        total = self.modes.add_steps(step_modes, product_modes)
+        self.transform.to_window(product_modes, trial)
+        for k in range(self.n_steps):
+            precision = self.stiffness / self.variance[k]
+            self.product[k] = self._gather(k, trial)
+            self.gap[k] = self.step[k] - self.product[k] / precision
+            total += (log(precision) - precision * self.gap[k] ** 2) / 2  # the auxiliary density
+            total += log(self.spread[k])  # the Jacobian
+        return total
+
+    cdef void _newton(self, const double* betas, floating* window) noexcept nogil:
+        cdef floating* trial = <floating*>&self.trial[0]
+        cdef Py_ssize_t i, k
+        cdef int stage
+        for stage in range(self.n_newton):
+            if stage:
+                memcpy(trial, window, self.pieces.n_window * sizeof(floating))
+                self._scatter(&self.iterates[stage, 0], trial)
+            self.pieces.forward(trial if stage else window, betas, &self.by_region[0], stage + 1)
+            for k in range(self.n_steps):
+                i = self.chosen[k]
+                self.iterates[stage + 1, k] = self.follow[k] * (
+                    self.iterates[stage, k]
+                    + (self.regions.pseudo[i] - self.by_region[i]) / self.reach[k]
+                )
+
+    cdef void backward(
+        self, Scales* scales, const double* noise, float* window, double* betas, double* force
+    ) noexcept nogil:
+        """From the gradient in x, which `window` holds, to that in the modes of u.
+
+        The gradient in the betas is added to, and `force` gets that in the noise.
+        """
+        cdef float* trial = <float*>&self.trial[0]
+        cdef float* step_modes = <float*>&self.step_modes[0]
+        cdef float* pull_modes = <float*>&self.product_modes[0]
+        cdef float* gradient = &self.modes.gradient[0]
+        cdef Py_ssize_t i, j, k
+        cdef double precision, drawn, pull, in_log_variance = 0
+        memset(trial, 0, self.pieces.n_window * sizeof(float))
+        self._scatter(&self.gap[0], trial)
+        self.transform.to_coefficients(trial, pull_modes)
+        self.modes.add_steps_backward(scales, step_modes, pull_modes)
+        self.transform.to_window(pull_modes, trial)
+        for k in range(self.n_steps):
+            precision, drawn = self.stiffness / self.variance[k], self.spread[k] * noise[k]
+            self.seen[k] = self._gather(k, window)
+            self.pull[k] = self.seen[k] + self._gather(k, trial) - self.product[k]
+            self.pull[k] -= precision * self.gap[k]
+            force[k] = self.spread[k] * self.pull[k]
+            in_log_variance += self.gap[k] * (precision * self.gap[k] / 2 + self.product[k])
+            in_log_variance += self.pull[k] * drawn / 2
+            self.follow_pull[k] = -self.follow[k] * (1 + self.pull[k] * drawn) / 2
+        self._newton_backward(window, betas)
+
+        # follow_pull is now the gradient in the log of `information`.
+        for k in range(self.n_steps):
+            i, pull = self.chosen[k], self.follow_pull[k]
+            in_log_variance += pull
+            scales.gradient[self.regions.effect_scale] += pull * self.regions.gain[i]
+            scales.gradient[self.regions.dispersion_scale] += (
+                pull * (1 - self.regions.gain[i]) * self.regions.elasticity[i]
+            )
+        scales.gradient[scales.precision] -= in_log_variance
+        scales.gradient[scales.range] += in_log_variance * self.level.slope
+        scales.gradient[scales.time] += in_log_variance * self.modes.periods.conditional.slope
+        self.transform.to_coefficients(window, gradient)
+        for j in range(self.modes.size):
+            gradient[j] += step_modes[j]
+
+    cdef void _newton_backward(self, float* window, double* betas) noexcept nogil:
+        cdef Py_ssize_t k
+        cdef int stage
+        cdef double seen
+        self.by_region[:] = 0
+        for stage in range(self.n_newton - 1, -1, -1):
+            for k in range(self.n_steps):
+                self.follow_pull[k] += (
+                    self.pull[k] * self.iterates[stage + 1, k] * (1 - self.follow[k])
+                )
+                self.pull[k] *= self.follow[k]
+                self.by_region[self.chosen[k]] = -self.pull[k] / self.reach[k]
+            self.pieces.backward(stage + 1, &self.by_region[0], window, betas)
+            for k in range(self.n_steps if stage else 0):
+                seen = self._gather(k, window)  # less the last, it is what this stage added
+                self.pull[k] += seen - self.seen[k]
+                self.seen[k] = seen
+
+    cdef void _scatter(self, const double* by_step, floating* window) noexcept nogil:
+        """window += B by_step."""
+        cdef const int* nodes = &self.nodes[0]
+        cdef const double* shares = &self.shares[0]
+        cdef Py_ssize_t k, entry
+        cdef double step
+        for k in range(self.n_steps):
+            step = by_step[k]
+            for entry in range(self.starts[k], self.starts[k + 1]):
+                window[nodes[entry]] += <floating>(shares[entry] * step)
+
+    cdef double _gather(self, Py_ssize_t k, floating* window) noexcept nogil:
+        """Entry k of B' window."""
+        cdef const int* nodes = &self.nodes[0]
+        cdef const double* shares = &self.shares[0]
+        cdef Py_ssize_t entry, start = self.starts[k], end = self.starts[k + 1]
+        cdef double even = shares[end - 1] * window[nodes[end - 1]] if (end - start) % 2 else 0
+        cdef double odd = 0
+        for entry in range(start, end - 1, 2):
+            even += shares[entry] * window[nodes[entry]]
+            odd += shares[entry + 1] * window[nodes[entry + 1]]
+        return even + odd
