@@ -27,6 +27,7 @@ from .correlation import functions, spectrum
 from .graph import Graph, check_graph
 from .inputs import levels
 from .linalg.pattern import as_matrix
+from .model.walks import walk_structure
 
 __all__ = ["ar1", "icar", "kronecker", "lattice", "leroux", "proper_car", "random_walk"]
 
@@ -77,14 +78,7 @@ def random_walk(positions: ArrayLike, order: int = 1) -> sparse.csr_array:
     if positions.ndim != 1 or len(positions) <= order or (np.diff(positions) <= 0).any():
         raise ValueError(f"positions must be more than {order} increasing numbers.")
     levels.refuse_close(positions, order, "positions")
-    n, gaps = len(positions), np.diff(positions)
-    differences = sparse.diags_array(
-        [-1 / gaps, 1 / gaps], offsets=[0, 1], shape=(n - 1, n)
-    ).tocsr()
-    weights = gaps
-    if order == 2:
-        differences, weights = differences[1:] - differences[:-1], 2 / (gaps[1:] + gaps[:-1])
-    return sparse.csr_array(differences.T @ sparse.diags_array(weights) @ differences)
+    return walk_structure(positions, order)
 
 
 def path(n: int) -> sparse.csr_array:

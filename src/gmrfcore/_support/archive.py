@@ -10,8 +10,10 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numpy as np
+from scipy import sparse
 
 from . import files
+from .extras import require
 from .memory import require_memory
 from .types import FilePath
 
@@ -85,7 +87,7 @@ def damaged(name: str, error: Exception) -> ValueError:
     return ValueError(f"{name} is damaged, or was not saved by gmrfcore ({error!r}).")
 
 
-def _encode(value: object, arrays: _Arrays) -> Any:
+def _encode(value: Any, arrays: _Arrays) -> Any:
     value = value.item() if isinstance(value, np.generic) else value
     if isinstance(value, float) and not math.isfinite(value):
         return {"float": str(value)}
@@ -102,6 +104,11 @@ def _encode(value: object, arrays: _Arrays) -> Any:
         return {"dict": {key: _encode(item, arrays) for key, item in value.items()}}
     if isinstance(value, datetime.date):
         return {"datetime" if isinstance(value, datetime.datetime) else "date": value.isoformat()}
+    if type(value).__name__ == "Period":
+        return {"period": [value.ordinal, value.freqstr]}
+    if sparse.issparse(value):
+        own = sparse.csr_array(value)
+        return {"sparse": _encode([own.data, own.indices, own.indptr, own.shape], arrays)}
     if type(value) in _TAGS:
         return {"record": [_TAGS[type(value)], _encode(vars(value), arrays)]}
     return str(value)  # a label of another kind, such as an interval
@@ -130,8 +137,16 @@ def _decode(node: Any, archive: zipfile.ZipFile) -> Any:
         "labels": lambda items: np.fromiter(items, object, len(items)),
         "date": datetime.date.fromisoformat,
         "datetime": datetime.datetime.fromisoformat,
+        "period": lambda pair: require("pandas").Period(ordinal=pair[0], freq=pair[1]),
+        "sparse": _read_sparse,
     }
     return readers[tag](body)
+
+
+def _read_sparse(parts: list[Any]) -> sparse.csr_array:
+    matrix = sparse.csr_array(tuple(parts[:3]), parts[3])
+    matrix.check_format(full_check=True)
+    return matrix
 
 
 def _read_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:

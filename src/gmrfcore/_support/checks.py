@@ -77,7 +77,7 @@ def floats(values: Any, name: str) -> Floats:
         return np.array(values, dtype=float, order="C")
     except (TypeError, ValueError) as error:
         dates = re.search("dates|date'|[Tt]ime(stamp|delta|')|Period", str(error))
-        mend = " Give times as numbers, such as years." if dates else ""
+        mend = " Give dates as numbers here, such as years." if dates else ""
         raise TypeError(f"{name} must hold real numbers: {error}.{mend}") from None
 
 

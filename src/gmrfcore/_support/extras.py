@@ -13,6 +13,7 @@ _EXTRA_OF = {
     "rioxarray": "rasters",
     "xarray": "arviz",
     "arviz": "arviz",
+    "formulaic": "formulas",
     "sksparse": "cholmod",
 }
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -11,11 +11,12 @@ from numpy.typing import ArrayLike
 from .._support import checks
 from .._support.checks import warn
 from .._support.memory import require_memory
-from .._support.types import Array, Covariates, DataFrame, Floats, Ints, Label
+from .._support.types import Array, DataFrame, Floats, Ints, Label
 from ..graph import Graph
 from ..inputs import levels, matching
 from ..inputs.columns import ROW, Column, Role, UsedColumns
-from ..inputs.covariates import Covariate, by_row, design_of, named_columns, read_covariate
+from ..inputs.covariates import Covariate, by_row, design_of, read_covariate
+from ..inputs.times import Times, read_times
 from ..priors import Prior
 
 
@@ -33,6 +34,11 @@ def warn_of_sorted_groups(
                 f"The priors by group are matched to the groups in sorted order, {names.tolist()}. "
                 "To set the order, make that column categorical."
             )
+
+
+def _bare(values: Any) -> Any:
+    """Without an index."""
+    return values if isinstance(values, np.ndarray) else list(values)
 
 
 def read_table(table: DataFrame | Mapping[str, ArrayLike], names: list[str]) -> matching.Columns:
@@ -63,12 +69,12 @@ def bound_by_cell(end: ArrayLike, table: matching.Columns, cell: Ints, exposure:
 
 def read_cells(
     table: matching.Columns, graph: Graph, area: str, group: Any, time: str
-) -> tuple[dict[str, Array], Ints]:
-    """The labels of the three axes, and each row's place in the whole grid."""
+) -> tuple[dict[str, Array], Ints, Times]:
+    """The labels of the three axes, each row's place in the whole grid, and the times."""
     rows = np.arange(len(table[area]))
 
     def labels(name: str) -> list[Label]:
-        return matching.column(list(table[name]), rows, f"Column {name!r}")
+        return matching.column(_bare(table[name]), rows, f"Column {name!r}")
 
     if group is None or isinstance(group, str):
         groups = ["all"] * len(rows) if group is None else labels(group)
@@ -76,7 +82,8 @@ def read_cells(
         groups = [" ".join(map(str, parts)) for parts in zip(*map(labels, group), strict=True)]
     order = levels.categories(table[group]) if isinstance(group, str) else None
     names, group_of = levels.factor(groups, "group", order)
-    periods, period = levels.times(labels(time), f"Column {time!r}")
+    times = read_times(labels(time), f"Column {time!r}")
+    periods, period = times.labels, times.codes
     if len(periods) < 2:
         raise ValueError(
             f"Column {time!r} needs at least two distinct times; for one, use ArealModel."
@@ -96,34 +103,17 @@ def read_cells(
             f"table has several rows for the cell {key}. Sum them, or list every column that "
             "tells them apart in group=."
         )
-    return axes, cell
-
-
-def named_covariates(
-    table: DataFrame | Mapping[str, ArrayLike], covariates: str | Sequence[str] | Covariates | None
-) -> Covariates | None:
-    """The table's columns, if `covariates` names some."""
-    names = [covariates] if isinstance(covariates, str) else covariates
-    found = matching.column_names(table)
-    if (
-        found is None
-        or not isinstance(names, list | tuple)
-        or not all(isinstance(k, str) for k in names)
-    ):
-        return covariates
-    for name in (name for name in names if name not in found):
-        raise ValueError(f"covariates names {name!r}, but the table has only the columns {found}.")
-    return {str(name): table[str(name)] for name in names}
+    return axes, cell, times
 
 
 def covariates_by_cell(
-    covariates: Covariates | None, table: matching.Columns, cell: Ints, shape: tuple[int, ...]
+    given: Mapping[str, Any], table: matching.Columns, cell: Ints, shape: tuple[int, ...]
 ) -> tuple[dict[str, Floats], list[Covariate], dict[str, Column]]:
     """Their columns of the design on the grid, what makes those, and the columns that it reads.
 
     An absent cell takes the value that is constant along some axes, if there is one.
     """
-    given, used = named_columns(covariates), UsedColumns(table.rows.ids)
+    used = UsedColumns(table.rows.ids)
     first = {"table": next(iter(table.values()))}
     matching.check_order(table.rows, first | by_row(given))
     terms, grids = [read_covariate(name, values, used) for name, values in given.items()], {}

@@ -10,17 +10,25 @@ from numpy.typing import ArrayLike
 
 from .. import priors
 from .._support import checks
-from .._support.types import Bounds, Covariates, FilePath, Seed
-from ..effects._base import Effect, attach, graph_of_rows, inputs_of
+from .._support.types import Bounds, Covariates, DataFrame, FilePath, Seed
+from ..effects._base import Effect, attach, graph_of_rows, inputs_of, on_table
 from ..graph.graph import rows_of
 from ..inputs import matching
-from ..inputs.columns import Column, UsedColumns
-from ..inputs.covariates import by_row, design_of, named_columns, read_covariate, sources_of
+from ..inputs.columns import Column, UsedColumns, pick, pick_bounds
+from ..inputs.covariates import (
+    by_row,
+    design_of,
+    given_covariates,
+    named_columns,
+    read_covariate,
+    sources_of,
+)
 from ..mcmc import model as base
 from ..mcmc.chain import Sampler
 from ..mcmc.runner import Run, Settings
 from ..model import regression
 from ..model.components import is_identity
+from ..model.description import Description
 from ..model.family import Family
 from ..model.identifiability import check_identified
 from ..model.observations import read_observations
@@ -48,17 +56,21 @@ class ArealModel(base.Model):
         Effects from `gmrfcore.effects` by name. One named ``u`` gives the draws ``u``,
         ``u_precision`` and, where it has one, ``u_rho``.
     covariates : dict, DataFrame or array, optional
+        With `data`, also a list of names, or a formula such as ``"sex * C(age)"``.
     intercept : bool or Normal
         True gives it a flat prior.
     coef : Normal or dict of Normal, optional
         By default a normal with mean 0 and standard deviation 10 / sd(covariate).
         ``Improper()`` is flat.
-    family : {"poisson", "binomial", "negative-binomial", "zero-inflated-poisson", "gaussian"}
-        Or one of `families`.
+    family : str or one of `families`
+        "poisson", "negative-binomial", "zero-inflated-poisson", "binomial", "beta-binomial",
+        "gaussian", "student-t" or "gamma".
         For the binomial, `expected` is the number of trials and ``risk`` a probability.
     censored : (low, high), optional
-        Missing counts are known to lie from `low` to `high`, both included. Each is a number or
-        an array by row; NaN in both leaves a count plainly missing.
+        Missing values are known to lie from `low` to `high`, both included. Each is a number or
+        an array by row; NaN in both leaves a value plainly missing.
+    data : DataFrame of pandas or polars, optional
+        Wherever a value for each row is wanted, the name of one of its columns then does.
 
     Examples
     --------
@@ -74,18 +86,21 @@ class ArealModel(base.Model):
 
     def __init__(
         self,
-        observed: ArrayLike,
-        expected: ArrayLike,
+        observed: ArrayLike | str,
+        expected: ArrayLike | str | None,
         effects: Mapping[str, Effect],
         *,
-        covariates: Covariates | None = None,
+        covariates: Covariates | str | Sequence[str] | None = None,
         intercept: bool | priors.Normal = True,
         coef: Coef | None = None,
         family: str | Family = "poisson",
         censored: Bounds | None = None,
+        data: DataFrame | None = None,
     ) -> None:
-        _check_effects(effects)
-        observed = matching.labelled(observed)
+        effects, censored = on_table(effects, data), pick_bounds(censored, data)
+        observed = matching.labelled(pick(observed, data, "observed")[0])
+        expected, self._expected = pick(expected, data, "expected")
+        covariates, intercept = given_covariates(covariates, data, intercept)
         dimension, rows = self._label_rows(observed, effects)
         ids = rows.ids
         given = named_columns(covariates)
@@ -209,6 +224,9 @@ class ArealModel(base.Model):
         context = base.basic_context(
             self._observations, self._rows, problem.hyper.fixed, problem.regression
         )
+        context.description = Description.of(
+            problem, self._expected, next(iter(self._rows.values()))
+        )
         context.columns = columns = dict(problem.data.columns)
         for component in problem.components:
             name, parts = component.name, component.factors or (component,)
@@ -223,13 +241,3 @@ class ArealModel(base.Model):
                 for key in columns.keys() & set(part.mapper.inputs):
                     columns[key] = dataclasses.replace(columns[key], dims=(*columns[key].dims, dim))
         return context
-
-
-def _check_effects(effects: object) -> None:
-    if not isinstance(effects, Mapping):
-        raise TypeError('effects must be a dict by name, such as {"u": effects.ICAR(graph)}.')
-    for name, effect in effects.items():
-        if not isinstance(name, str) or not name or not isinstance(effect, Effect):
-            raise TypeError(
-                f"effects must map names to members of gmrfcore.effects; got {name!r}: {effect!r}."
-            )

@@ -23,17 +23,21 @@ from .._support.types import (
 from ..effects import Effect
 from ..graph import Graph, check_graph
 from ..inputs import matching
-from ..inputs.covariates import add_columns, sources_of
+from ..inputs.columns import Column, pick_bounds
+from ..inputs.covariates import Number, add_columns, given_covariates, named_columns, sources_of
 from ..mcmc.runner import Run
 from ..model import regression
 from ..model.components import Rho
+from ..model.description import Description, Summand
 from ..model.family import Family
 from ..model.hyperparameters import Correlation
+from ..model.mappers import Labelled, NewRows
 from ..model.problem import Problem
 from ..model.regression import Coef
 from ..priors import Improper, Normal, Prior
 from ..results.legend import Legend
 from ..results.posterior import Context, Posterior, context_of
+from ..results.predicting import predictor_of
 from ..results.quantity import Quantity
 from ..results.table import Table, rescaled
 from . import cells, plots, spacetime_priors
@@ -55,7 +59,7 @@ class SpaceTimeModel(ArealModel):
     graph : Graph
         Its ids are the values of the area column.
     area, group, time, cases, population : str
-        The names of the columns. Times are numbers, such as the midpoints of periods. `group`
+        The names of the columns. Times are numbers, dates or pandas periods. `group`
         may be None, or a list of columns. Groups are sorted, or in a categorical's order.
     priors : {"default", "informative", "noninformative"} or dict
         The last two are the sets of the paper's Table 1; "informative" is for its four age groups
@@ -63,8 +67,8 @@ class SpaceTimeModel(ArealModel):
         Normal, ``Improper()``, or a list by group), ``area_effect_variance``,
         ``area_slope_variance``, ``noise_variance``, ``area_effect_rho`` and ``area_slope_rho``.
     covariates : list of str, or as in `ArealModel`, optional
-        The names of columns of `table`, or values for its rows. They add to the log rate, with the
-        prior `coef`.
+        The names of columns of `table`, a formula of them, or values for its rows. They add to the
+        log rate, with the prior `coef`.
     family, censored
         As in `ArealModel`. A bound is a number, or has a value for each row of `table`.
 
@@ -96,9 +100,12 @@ class SpaceTimeModel(ArealModel):
         covariates: str | Sequence[str] | Covariates | None = None,
         coef: Coef | None = None,
     ) -> None:
-        covariates = cells.named_covariates(table, covariates)
+        given = named_columns(
+            given_covariates(covariates, table)[0] if matching.column_names(table) else None
+        )
+        censored = pick_bounds(censored, table) if matching.column_names(table) else censored
         table = cells.read_table(table, [area, *checks.names(group or []), time, cases, population])
-        axes, cell = cells.read_cells(table, check_graph(graph), area, group, time)
+        axes, cell, found = cells.read_cells(table, check_graph(graph), area, group, time)
         shape = tuple(map(len, axes.values()))
         keys = matching.distinct(
             itertools.product(*(axis.tolist() for axis in axes.values())), "cells"
@@ -115,8 +122,7 @@ class SpaceTimeModel(ArealModel):
         if isinstance(censored, tuple | list):
             censored = [cells.bound_by_cell(end, table, cell, exposure) for end in censored]
         areas, groups, periods = np.unravel_index(np.arange(len(keys)), shape)
-        times = axes["time"].astype(float)
-        self._mean_time, centred = times.mean(), (times - times.mean())[periods]
+        times, centred = found.steps, (found.steps - found.steps.mean())[periods]
 
         self._priors = chosen = spacetime_priors.choose(priors, shape[1])
         design = {f"level {k}": 1.0 * (groups == k) for k in range(shape[1])}
@@ -124,7 +130,7 @@ class SpaceTimeModel(ArealModel):
         vague = [Normal(0, 100)] * shape[1] + [Normal(0, 10 / times.std())] * shape[1]
         by_group = zip(design, chosen["level"] + chosen["trend"], vague, strict=True)
         priors_of = {name: given or default for name, given, default in by_group}
-        self._covariates, terms, columns = cells.covariates_by_cell(covariates, table, cell, shape)
+        self._covariates, terms, columns = cells.covariates_by_cell(given, table, cell, shape)
         columns |= cells.key_columns(
             table, {"area": area, "group": group, "time": time}, axes, cell
         )
@@ -152,11 +158,37 @@ class SpaceTimeModel(ArealModel):
             censored=censored,
         )
         self._rows, self._problem = axes, self._problem.with_data(columns=columns, covariates=terms)
+        lead = Number("lead", time, found.calendar, times.mean())
+        self._description = self._described(area, group, lead, population)
         if self._observations.link == "identity":
             self._former = self._problem
             self._problem = _in_units_of_the_data(self._problem, chosen["level"] + chosen["trend"])
         if not isinstance(priors, str) or priors == "informative":
             cells.warn_of_sorted_groups(table, group, axes["group"], chosen)
+
+    def _described(
+        self, area: str, group: str | list[str] | None, lead: Number, population: str
+    ) -> Description:
+        """In the table's own columns, and with the draws' own names."""
+        whole, key = (
+            Description.of(self._problem, population, None),
+            group if isinstance(group, str) else "group",
+        )
+        areas, groups = Labelled(area, self._rows["area"]), Labelled(key, self._rows["group"])
+        summands = [
+            Summand("level", groups),
+            Summand("trend", groups, lead),
+            Summand("area_effect", areas),
+            Summand("area_slope", areas, lead),
+            whole.summands[-1],
+        ]
+        codes = np.indices(self._shape)[1].ravel()
+        return dataclasses.replace(
+            whole,
+            summands=summands,
+            columns={**whole.columns, key: Column(groups.nodes, codes, dims=("group",))},
+            joined={} if isinstance(group, str) else {key: list(group or [])},
+        )
 
     def rates(self, posterior: Posterior, per: float = 100_000) -> Table:
         """A summary of the rates, with a row for each (area, group, time)."""
@@ -173,24 +205,32 @@ class SpaceTimeModel(ArealModel):
         """Draws of ``risk`` by area and group at other times, with fresh extra variation.
 
         `covariates` gives each that changes with time: a number, a value for each area, or an
-        array (area, group, time). For a factor, give each of its columns.
+        array (area, group, time). For a factor, give each of its columns. Totals weigh the rates by
+        the latest populations. `Posterior.predict` takes a table, with populations of its own.
         """
-        lead = np.atleast_1d(checks.finite(time, "time")) - self._mean_time
-        times = matching.distinct(np.atleast_1d(time), "time")
-        level, slope = (
-            (posterior[by_area][:, :, :, None] + posterior[by_group][:, :, None, :])[..., None]
-            for by_area, by_group in (("area_effect", "level"), ("area_slope", "trend"))
-        )
-        predictor = level + slope * lead
-        if grids := self._covariates_at(covariates or {}, len(lead)):
-            predictor += np.tensordot(posterior["coef"], grids, 1)
-        sd = posterior["noise_precision"][:, :, None, None, None] ** -0.5
-        predictor += sd * checks.generator(rng).standard_normal(predictor.shape)
+        given = np.atleast_1d(time)
+        times = matching.distinct(matching.column(given, np.arange(len(given)), "time"), "time")
         context = Context({"risk": tuple(self._rows)}, self._rows | {"time": times})
-        context.meaning = context_of(posterior).quantity
-        return Posterior(
-            {"risk": self._observations.risk(predictor)}, context, info=dict(posterior.info)
+        (_, trend, effect, *_), grid = self._description.summands, context.grid()
+        keys = *effect.inputs, *trend.inputs  # of the area, the group and the time
+        columns = dict(zip(keys, grid.values(), strict=True))
+        grids = self._covariates_at(covariates or {}, len(times))
+        terms = [Number(name, f"design {k}") for k, name in enumerate(self._covariates)]
+        for term, values in zip(terms, grids, strict=True):
+            columns[term.column] = Column.of_numbers(values.ravel())
+        ids = np.arange(np.prod(context.shape))
+        predictor = predictor_of(
+            posterior,
+            dataclasses.replace(self._description, covariates=list(terms)),
+            NewRows(columns, ids, np.full(len(ids), -1)),
+            checks.generator(rng),
         )
+        sizes = np.nan_to_num(self._observations.expected).reshape(self._shape)[..., ::-1]
+        latest = np.take_along_axis(sizes, (sizes > 0).argmax(axis=2)[..., None], 2)
+        context.weights = np.broadcast_to(latest, context.shape).ravel()
+        context.meaning = context_of(posterior).quantity
+        risk = self._observations.risk(predictor).reshape(*predictor.shape[:2], *context.shape)
+        return Posterior({"risk": risk}, context, info=dict(posterior.info))
 
     def _covariates_at(self, given: Mapping[str, ArrayLike], n_times: int) -> list[Floats]:
         grids, shape = [], (*self._shape[:2], n_times)
@@ -314,7 +354,14 @@ class SpaceTimeModel(ArealModel):
                 ("covariate",),
                 np.array(list(self._covariates), object),
             )
-        return Context(dims, coords, self._observations, fixed, columns=self._problem.data.columns)
+        return Context(
+            dims,
+            coords,
+            self._observations,
+            fixed,
+            columns=self._problem.data.columns,
+            description=self._description,
+        )
 
 
 def _in_units_of_the_data(problem: Problem, given: list[Prior | None]) -> Problem:

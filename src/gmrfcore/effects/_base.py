@@ -1,8 +1,10 @@
 """What the effects share, and how one is attached to the rows of a table."""
 
+import copy
 import dataclasses
 import functools
 from collections.abc import Callable, Iterable, Mapping
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,29 +13,31 @@ from scipy import sparse
 from .._support.types import Array, Ints, Label
 from ..graph import Graph
 from ..inputs import matching
-from ..inputs.columns import ROW, Column, Role, UsedColumns, name_of
+from ..inputs.columns import Column, Role, UsedColumns, pick
 from ..inputs.covariates import Number, read_numbers
 from ..model.components import Block, Component, Rho
 from ..model.hyperparameters import Correlation, Spread
-from ..model.mappers import Labelled, Mapper, one_each, weighted
+from ..model.mappers import Independent, Indexed, Mapper, Own, one_each, weighted
 from ..model.observations import Observations
 from ..priors import Prior, Uniform
 
 Given = Prior | float | None
+ByRow = ArrayLike | str | None  # text names a column
+Reading = tuple[Indexed, Column, sparse.csr_array]
 
 
 class Effect:
-    """What the effects share. A subclass gives its nodes and its blocks."""
+    """What the effects share. A subclass reads its index, and gives its blocks."""
 
     _floor: float | None = None  # of rho
     _floor_allowed = False
     _role: Role = ""  # of its index
     _graph: Graph
+    _index_name: str | None = None
+    _weights_name: str | None = None
     _first_guess = 2  # of its precision, over that of all the variation: another effect has half
 
-    def __init__(
-        self, spread: Spread, rho: Given, index: ArrayLike | None, weights: ArrayLike | None
-    ) -> None:
+    def __init__(self, spread: Spread, rho: Given, index: ByRow, weights: ByRow) -> None:
         self._spread, self._index, self._weights = spread, index, weights
         self._rho = Uniform(self._floor, 1) if rho is None and self._floor is not None else rho
         self._correlation("rho")
@@ -43,23 +47,27 @@ class Effect:
             return None
         return Correlation(name, self._rho, self._floor, self._floor_allowed)
 
-    def _nodes(self, index: list[Label], name: str) -> tuple[Array, Ints]:
-        """The nodes' labels, and the node of each row."""
+    def _read(self, index: list[Label], name: str) -> Reading:
+        """The mapper, which has yet to be told its column; that column; and the loading."""
         raise NotImplementedError
 
-    def _blocks(self, nodes: Array) -> list[Block]:
+    def _blocks(self, mapper: Any) -> list[Block]:
         raise NotImplementedError
 
     def _logdet(self, nodes: Array) -> Callable[[float], float]:
         """How the log determinant of the precision depends on rho, up to a constant."""
         raise NotImplementedError
 
-    def _own_nodes(self, ids: Array, name: str) -> tuple[Array, Ints]:
-        """The same as `_nodes`, for rows with these labels and no index."""
-        return self._nodes(list(range(len(ids))), f"The index of {name!r}")
+    def _read_own(self, ids: Array, name: str) -> Reading:
+        """The same as `_read`, for rows with these labels and no index."""
+        return self._read(list(range(len(ids))), f"The index of {name!r}")
 
-    def _mapper(self, column: str, nodes: Array) -> Mapper:
-        return Labelled(column, nodes)
+    def _on(self, data: object, name: str) -> Self:
+        """A copy, with the columns of `data` in place of their names."""
+        own = copy.copy(self)
+        own._index, own._index_name = pick(self._index, data, f"The index of {name!r}")
+        own._weights, own._weights_name = pick(self._weights, data, f"The weights of {name!r}")
+        return own
 
     def _inputs(self, name: str) -> dict[str, object]:
         return {f"the index of {name!r}": self._index, f"the weights of {name!r}": self._weights}
@@ -68,22 +76,27 @@ class Effect:
         self, name: str, used: UsedColumns, data: Observations, side: str = ""
     ) -> tuple[Component, sparse.csr_array]:
         """Its component and its loading. `side` tells the factors of an interaction apart."""
+        label = f"The index of {name!r}"
+        mapper: Mapper
         if self._index is None:
-            (nodes, rows), key = self._own_nodes(used.ids, name), ROW
+            found, column, loading = self._read_own(used.ids, name)
+            mapper = Own(found.nodes, loading.indices, isinstance(found, Independent))
         else:
-            label = f"The index of {name!r}"
-            nodes, rows = self._nodes(matching.column(self._index, used.ids, label), label)
-            column = Column(nodes, rows, role=self._role or ("factor" if side else ""))
-            key = used.add(column, name_of(self._index), f"{name}_id{side}" if side else name)
+            found, column, loading = self._read(
+                matching.column(self._index, used.ids, label), label
+            )
+            column = dataclasses.replace(column, role=self._role or ("factor" if side else ""))
+            key = used.add(column, self._index_name, f"{name}_id{side}" if side else name)
+            mapper = dataclasses.replace(found, column=key)
         rho = self._correlation(f"{name}_rho{side}")
         component = Component(
             name=name,
-            mapper=self._mapper(key, nodes),
-            blocks=self._blocks(nodes),
+            mapper=mapper,
+            blocks=self._blocks(found),
             precision=self._spread.hyperparameter(name, 1),
-            rho=Rho(rho, functools.partial(self._logdet, nodes)) if rho else None,
+            rho=Rho(rho, functools.partial(self._logdet, found.nodes)) if rho else None,
         )
-        return self._sized(component, one_each(rows, len(nodes)), used, data)
+        return self._sized(component, loading, used, data)
 
     def _sized(
         self, component: Component, loading: sparse.csr_array, used: UsedColumns, data: Observations
@@ -92,7 +105,7 @@ class Effect:
         name, weights, size = component.name, None, 1.0
         if self._weights is not None:
             column = read_numbers(self._weights, used.ids, f"The weight of {name!r}")
-            weights = Number(name, used.add(column, name_of(self._weights), f"{name}_weights"))
+            weights = Number(name, used.add(column, self._weights_name, f"{name}_weights"))
             loading = weighted(loading, column.levels)
             size = float(np.sqrt(np.mean(column.levels**2))) or 1.0
         typical = self._first_guess * data.typical_precision() * size**2
@@ -102,6 +115,23 @@ class Effect:
     def __repr__(self) -> str:
         parts = [str(self._spread), "" if self._rho is None else f"rho={self._rho}"]
         return f"{type(self).__name__}({', '.join(filter(None, parts))})"
+
+
+def one_node_a_row(mapper: Indexed, rows: Ints) -> Reading:
+    """What `_read` returns, from each row's node."""
+    return mapper, Column(mapper.nodes, rows), one_each(rows, len(mapper.nodes))
+
+
+def on_table(effects: object, data: object) -> dict[str, Effect]:
+    """Check the argument, and give the effects the columns that they name."""
+    if not isinstance(effects, Mapping):
+        raise TypeError('effects must be a dict by name, such as {"u": effects.ICAR(graph)}.')
+    for name, effect in effects.items():
+        if not isinstance(name, str) or not name or not isinstance(effect, Effect):
+            raise TypeError(
+                f"effects must map names to members of gmrfcore.effects; got {name!r}: {effect!r}."
+            )
+    return {name: effect._on(data, name) for name, effect in effects.items()}
 
 
 def graph_of_rows(effects: Iterable[Effect]) -> Graph | None:

@@ -15,7 +15,8 @@ from ..linalg.field import GMRF
 from ..linalg.pattern import Pattern, as_matrix, kernel_matrix
 from ..model.components import Block, Term
 from ..model.hyperparameters import Spread
-from ._base import Effect, Given
+from ..model.mappers import Indexed, Labelled
+from ._base import ByRow, Effect, Given, Reading, one_node_a_row
 
 
 class Custom(Effect):
@@ -47,8 +48,8 @@ class Custom(Effect):
         precision: Given = None,
         variance: Given = None,
         sd: Given = None,
-        index: ArrayLike | None = None,
-        weights: ArrayLike | None = None,
+        index: ByRow = None,
+        weights: ByRow = None,
     ) -> None:
         super().__init__(Spread(precision, variance, sd), None, index, weights)
         self._is_labelled = matching.has_labels(structure)
@@ -90,20 +91,21 @@ class Custom(Effect):
         else:
             self._block = Block([Term(matrix)], n - null.shape[1], normals=np.linalg.qr(null)[0].T)
 
-    def _nodes(self, index: list[Label], name: str) -> tuple[Array, Ints]:
-        return self._ids, matching.positions(index, self._ids, name)
+    def _read(self, index: list[Label], name: str) -> Reading:
+        return one_node_a_row(Labelled("", self._ids), matching.positions(index, self._ids, name))
 
-    def _own_nodes(self, ids: Array, name: str) -> tuple[Array, Ints]:
+    def _read_own(self, ids: Array, name: str) -> Reading:
         if len(ids) != len(self._ids):
             raise ValueError(
                 f"The structure of {name!r} has {len(self._ids)} rows, but the data {len(ids)}. "
                 "Give each row's node with index=."
             )
         if self._is_labelled and ids.tolist() != list(range(len(ids))):
-            return self._nodes(ids.tolist(), f"observed, unlike the structure of {name!r},")
-        return self._ids if self._is_labelled else ids, np.arange(len(ids))
+            return self._read(ids.tolist(), f"observed, unlike the structure of {name!r},")
+        nodes = self._ids if self._is_labelled else ids
+        return one_node_a_row(Labelled("", nodes), np.arange(len(ids)))
 
-    def _blocks(self, nodes: Array) -> list[Block]:
+    def _blocks(self, mapper: Indexed) -> list[Block]:
         return [dataclasses.replace(self._block)]
 
 

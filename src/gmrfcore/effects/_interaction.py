@@ -3,17 +3,18 @@
 import dataclasses
 import functools
 from collections.abc import Callable
+from typing import Self
 
-from numpy.typing import ArrayLike
 from scipy import sparse
 
 from ..inputs.columns import UsedColumns
 from ..model import kronecker
 from ..model.components import Component, Rho
 from ..model.hyperparameters import Spread
+from ..model.kronecker import structure_of
 from ..model.mappers import Product, row_products
 from ..model.observations import Observations
-from ._base import Effect, Given
+from ._base import ByRow, Effect, Given
 from ._single import BYM2
 
 
@@ -47,7 +48,7 @@ class Interaction(Effect):
         precision: Given = None,
         variance: Given = None,
         sd: Given = None,
-        weights: ArrayLike | None = None,
+        weights: ByRow = None,
     ) -> None:
         super().__init__(Spread(precision, variance, sd), None, None, weights)
         self._factors = first, second
@@ -65,6 +66,11 @@ class Interaction(Effect):
                 raise ValueError(f"{label} has its own {own}=. Give that to the Interaction.")
             if factor._index is None:
                 raise ValueError(f"{label} needs index=, with each row's node.")
+
+    def _on(self, data: object, name: str) -> Self:
+        own = super()._on(data, name)
+        own._factors = self._factors[0]._on(data, name), self._factors[1]._on(data, name)
+        return own
 
     def _inputs(self, name: str) -> dict[str, object]:
         indices = {f"index {k + 1} of {name!r}": f._index for k, f in enumerate(self._factors)}
@@ -84,7 +90,9 @@ class Interaction(Effect):
         )
         component = dataclasses.replace(
             first,
-            mapper=Product(first.mapper, second.mapper),
+            mapper=Product(
+                (first.mapper, second.mapper), (structure_of(blocks[0]), structure_of(blocks[1]))
+            ),
             blocks=[kronecker.product(*blocks)],
             factors=(first, second),
         )

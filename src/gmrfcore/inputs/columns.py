@@ -2,13 +2,13 @@
 
 import dataclasses
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
 from .._support.archive import record
 from .._support.types import Array, Floats, Ints, Label
-from . import levels, matching
+from . import levels, matching, times
 
 ROW = ""  # the key of the rows' own labels, which no name of a user's can take
 # An "area" is the nodes of a graph, a "time" those of a walk or the periods of a lattice, and a
@@ -51,7 +51,13 @@ class Column:
         return matching.positions(self.levels[used].tolist(), known, label)[codes]
 
     def position(self, label: Label, name: str) -> int:
-        """Of one level."""
+        """Of one level. A date or a period may be asked for by any that overlaps it alone."""
+        known = self.levels.tolist()
+        if label not in known and all(map(times.is_dated, known)):
+            if len(found := times.overlapping(label, known)) > 1:
+                first, second = (known[k] for k in found[:2])
+                raise ValueError(f"{name}={label!r} could mean {first} or {second}; give one.")
+            label = known[found[0]] if len(found) else label
         return int(matching.positions([label], self.levels, name)[0])
 
     def take(self, rows: Ints) -> "Column":
@@ -88,7 +94,39 @@ class UsedColumns(dict[str, Column]):
 _RANKS = {"": 0, "factor": 1, "time": 2, "area": 3}
 
 
-def name_of(values: object) -> str | None:
-    """That of a Series."""
-    name = getattr(values, "name", None)
-    return None if name is None or name == "" else str(name)
+def pick(given: Any, data: Any, label: str) -> tuple[Any, str | None]:
+    """An argument's values, which it may give by a column's name; and the name that they have.
+
+    A Series keeps its name through arithmetic, so one that differs from that column has none.
+    """
+    names = column_names(data)
+    if isinstance(given, str):
+        if data is None:
+            raise TypeError(f"{label} is {given!r}. To name a column, give the table with data=.")
+        if (count := names.count(given)) != 1:
+            lack = "no column" if not count else "several columns"
+            raise ValueError(f"{label} names {given!r}, but data has {lack} of that name: {names}.")
+        return data[given], given
+    name = getattr(given, "name", None)
+    if name is None or name == "" or (name in names and list(data[name]) != list(given)):
+        return given, None
+    return given, str(name)
+
+
+def pick_bounds(censored: Any, data: Any) -> Any:
+    """Each end of `censored` may name a column."""
+    if not isinstance(censored, tuple | list):
+        return censored
+    return [pick(end, data, "censored")[0] for end in censored]
+
+
+def column_names(data: Any) -> list[Label]:
+    """Of the argument `data`, which may be None."""
+    if data is None:
+        return []
+    if not hasattr(data, "__len__") or (names := matching.column_names(data)) is None:
+        raise TypeError(
+            f"data must be a pandas or polars DataFrame, or a dict of columns; got "
+            f"{type(data).__name__}."
+        )
+    return names

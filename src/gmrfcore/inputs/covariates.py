@@ -1,7 +1,12 @@
-"""Covariates with a value for each row. Each is found to be a number or a factor, once."""
+"""Covariates with a value for each row. Each is a number, a factor or a formula, decided once."""
 
+import functools
+import os
+import re
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from os import PathLike
+from pathlib import Path
 from typing import Any, Protocol
 
 import numpy as np
@@ -10,8 +15,10 @@ from .._support import checks
 from .._support.archive import record
 from .._support.types import Array, Bounds, Floats, Label
 from . import levels, matching
-from .columns import Column, UsedColumns
+from .columns import Column, UsedColumns, column_names, pick
+from .formulas import Formula, Written
 from .marks import check_no_data
+from .times import Calendar
 
 _MOST_LEVELS = 200
 
@@ -33,8 +40,12 @@ class Covariate(Protocol):
 @record("Number")
 @dataclass(frozen=True)
 class Number:
+    """A column as it is; or, with a calendar, the steps of its times from an origin."""
+
     name: str
     column: str
+    calendar: Calendar = field(default_factory=Calendar)
+    origin: float = 0.0
 
     @property
     def inputs(self) -> list[str]:
@@ -45,7 +56,9 @@ class Number:
         return {self.name: self.name}
 
     def values(self, columns: Mapping[str, Column]) -> Floats:
-        return checks.finite(columns[self.column].values, f"Column {self.column!r}")
+        own, label = columns[self.column], f"Column {self.column!r}"
+        steps = own.levels if own.is_number else self.calendar.steps(own.levels.tolist(), label)
+        return steps[own.codes] - self.origin
 
     def encode(self, columns: Mapping[str, Column]) -> dict[str, Floats]:
         return {self.name: self.values(columns)}
@@ -76,10 +89,51 @@ class Factor:
         return {name: 1.0 * (codes == k) for k, name in enumerate(self.outputs, 1)}
 
 
+def given_covariates(covariates: Any, data: Any, intercept: Any = True) -> tuple[Any, Any]:
+    """Replace names by the columns of `data`, and mark other text as a formula or leave it a path.
+
+    Also returns the intercept, which a formula may take out.
+    """
+    names, items = column_names(data), [covariates] if isinstance(covariates, str) else covariates
+    if data is None:
+        return covariates, intercept
+    if isinstance(items, Mapping):
+        return {
+            name: own if _is_path(own, names) else pick(own, data, f"covariates[{name!r}]")[0]
+            for name, own in items.items()
+        }, intercept
+    if not isinstance(items, list | tuple) or not all(isinstance(k, str | PathLike) for k in items):
+        return covariates, intercept
+    given: dict[str, Any] = {}
+    for item in matching.distinct(items, "covariates").tolist():
+        if _is_path(item, names):
+            given[Path(item).stem] = item
+        elif item in names or re.fullmatch(r"(?!\d+$)[\w.]+", item):
+            given[item] = pick(item, data, "covariates")[0]
+        else:
+            if not Written(item, data, True).keeps_intercept():
+                if not isinstance(intercept, bool):
+                    raise ValueError(f"The formula {item!r} has no intercept to give a prior to.")
+                intercept = False
+            given[item] = Written(item, data, bool(intercept))
+    return given, intercept
+
+
+def _is_path(item: object, names: list[Label]) -> bool:
+    if isinstance(item, str):
+        is_file = os.path.isfile(item) or re.search(r"\.(tiff?|nc)(:\w+)?$", item, re.IGNORECASE)
+        return item not in names and bool(is_file)
+    return isinstance(item, PathLike)
+
+
 def named_columns(covariates: Any) -> dict[str, Any]:
     """Covariates by name, from a mapping, a DataFrame, a Series, a vector or a matrix."""
     if covariates is None:
         return {}
+    if isinstance(covariates, str):
+        raise TypeError(
+            f"covariates is {covariates!r}. To name columns, give the table with data=."
+        )
     covariates = matching.labelled(covariates)
     if (keys := matching.column_names(covariates)) is not None:
         names = matching.distinct(map(str, keys), "covariates").tolist()
@@ -101,10 +155,15 @@ def named_columns(covariates: Any) -> dict[str, Any]:
 
 def by_row(covariates: Mapping[str, Any], censored: Bounds | None = None) -> dict[str, object]:
     """Those of the arguments that have a value for each row, by a name for messages."""
-    inputs = {f"covariates[{name!r}]": values for name, values in covariates.items()}
+    inputs = {f"covariates[{name!r}]": _sample_of(own) for name, own in covariates.items()}
     ends = censored if isinstance(censored, tuple | list) else ()
     inputs |= {f"censored[{k}]": end for k, end in enumerate(ends)}
     return {name: values for name, values in inputs.items() if np.ndim(values) == 1}
+
+
+def _sample_of(values: Any) -> Any:
+    """A formula's rows are those of its table."""
+    return values.data[column_names(values.data)[0]] if isinstance(values, Written) else values
 
 
 def read_numbers(values: object, ids: Array, label: str) -> Column:
@@ -137,6 +196,8 @@ def read_like(fitted: Column | None, values: object, ids: Array, label: str) -> 
 
 def read_covariate(name: str, values: object, used: UsedColumns) -> Covariate:
     """Its column joins those used."""
+    if isinstance(values, Written):
+        return Formula.fit(values, functools.partial(_read_for_formula, values.data, used))
     label = f"covariates[{name!r}]"
     column = read_column(values, used.ids, label)
     key, n = used.add(column, name, f"{name}_covariate"), len(column.levels)
@@ -151,6 +212,11 @@ def read_covariate(name: str, values: object, used: UsedColumns) -> Covariate:
             "it; for many groups, use effects.IID(index=...)."
         )
     return Factor(name, key, column.levels)
+
+
+def _read_for_formula(data: Any, used: UsedColumns, name: str) -> tuple[str, Column]:
+    column = read_column(pick(name, data, "it")[0], used.ids, f"Column {name!r}")
+    return used.add(column, name, f"{name}_covariate"), column
 
 
 def design_of(covariates: Iterable[Covariate], columns: Mapping[str, Column]) -> dict[str, Floats]:

@@ -3,6 +3,7 @@
 Every model, effect and function does it here. docs/models.md states the rules.
 """
 
+import datetime
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -56,15 +57,19 @@ def distinct(values: Any, name: str) -> Array:
 
 
 def spelling(label: Label) -> str:
-    """What labels that mean the same have in common: 1001, 1001.0, "1001" and "01001"."""
+    """What labels that mean the same have in common: 1001, 1001.0, "1001" and "01001".
+
+    So do a date, its midnight and its text.
+    """
     if isinstance(label, float | np.floating):
         label = int(label) if float(label).is_integer() else f"{label:.12g}"
-    text = str(label)
+    is_moment = isinstance(label, datetime.datetime)
+    text = str(label).removesuffix(" 00:00:00") if is_moment else str(label)
     found = re.fullmatch(r"0*([0-9]+)(\.0*)?", text)
     return found[1] if found else text
 
 
-def _lookup(wanted: Iterable[Label], ids: Array) -> list[int]:
+def lookup(wanted: Iterable[Label], ids: Array) -> list[int]:
     """The position of each among the ids, or -1. A spelling that two ids share means neither."""
     known = ids.tolist()
     exact = {label: k for k, label in enumerate(known)}
@@ -82,7 +87,7 @@ def _lookup(wanted: Iterable[Label], ids: Array) -> list[int]:
 
 def positions(wanted: Sequence[Label], ids: Array, name: str) -> Ints:
     """The position of each label among the ids."""
-    found = _lookup(wanted, ids)
+    found = lookup(wanted, ids)
     if -1 in found:
         stray = wanted[found.index(-1)]
         raise ValueError(f"{name} holds {stray!r}, which is not among the ids ({_some(ids)}).")
@@ -97,7 +102,7 @@ def has_labels(values: Any) -> bool:
 def _rows_by_label(labels: Iterable[Label], ids: Array, name: str) -> Ints:
     """For each id, the row with that label."""
     own = distinct(labels, name).tolist()
-    places = _lookup(own, ids)
+    places = lookup(own, ids)
     if sorted(places) == list(range(len(ids))):
         return np.argsort(places)
     if -1 in places:
@@ -141,7 +146,7 @@ def check_order(rows: Rows, inputs: Mapping[str, Any]) -> None:
         ):
             continue
         if has_labels(values):
-            places = _lookup(values.index, rows.ids)
+            places = lookup(values.index, rows.ids)
             reordered = places != sorted(places) == list(range(len(ids)))
             moved += [name] * reordered
         elif not (is_pandas(values) and counted and rows.origin != "positions"):
@@ -169,7 +174,7 @@ def check_order(rows: Rows, inputs: Mapping[str, Any]) -> None:
 def align_columns(table: Any, names: Array, name: str) -> Any:
     """Put a DataFrame's columns in the order of these names, unless it has none of them."""
     own = list(getattr(table, "columns", ()))
-    places = _lookup(own, names)
+    places = lookup(own, names)
     if max(places, default=-1) < 0:
         return table
     if sorted(places) != list(range(len(names))):
@@ -189,9 +194,9 @@ def align_square(matrix: Any, ids: Array, name: str) -> Any:
     if has_labels(matrix):
         rows = _rows_by_label(matrix.index, ids, name)
     if own != list(range(len(own))):
-        if sorted(_lookup(own, ids)) == list(range(len(ids))) or rows is not None:
+        if sorted(lookup(own, ids)) == list(range(len(ids))) or rows is not None:
             columns = _rows_by_label(own, ids, f"{name}.T")
-        elif ids.tolist() != list(range(len(ids))) and max(_lookup(own, ids)) >= 0:
+        elif ids.tolist() != list(range(len(ids))) and max(lookup(own, ids)) >= 0:
             warn(f"Only some columns of {name} are among the ids, so all are taken by position.")
     rows, columns = rows if rows is not None else columns, columns if columns is not None else rows
     values = floats(matrix, name)

@@ -3,7 +3,7 @@
 The periods' lattices are stacked: node j of period t is number t * size + j.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,8 +11,9 @@ from scipy import sparse
 
 from .._support.extras import require
 from .._support.types import Array, Floats, Ints
-from ..inputs import levels, matching
+from ..inputs import matching
 from ..inputs.columns import Column
+from ..inputs.times import Calendar, read_times
 from .mesh import Mesh
 
 MOST_PERIODS = 400
@@ -22,9 +23,10 @@ MOST_PERIODS = 400
 class Periods:
     """A model without time has no `times`, and one period."""
 
-    times: Array | None  # rising
+    times: Array | None  # rising: numbers, dates or pandas periods
     of_row: Ints
     area: Ints  # rows that cover the same cells in the same shares have the same number
+    calendar: Calendar = field(default_factory=Calendar)
 
     @property
     def n(self) -> int:
@@ -33,7 +35,9 @@ class Periods:
     @property
     def gaps(self) -> Floats:
         """In units of the smallest."""
-        gaps = np.diff(np.zeros(1) if self.times is None else self.times).astype(float)
+        gaps = np.diff(
+            [0.0] if self.times is None else self.calendar.steps(self.times.tolist(), "time")
+        )
         return gaps / gaps.min(initial=np.inf)
 
     def rows(self) -> list[Ints]:
@@ -57,15 +61,12 @@ class Periods:
 
 
 def read_periods(time: ArrayLike | None, mesh: Mesh) -> Periods:
-    """From a number for each row."""
+    """From a time for each row."""
     ids = mesh.regions.ids
     if time is None:
         return Periods(None, np.zeros(len(ids), np.intp), np.arange(len(ids)))
-    if np.asarray(time).dtype.kind in "mM":
-        raise TypeError("time must hold numbers, such as dates.dt.year or days since the first.")
-    values = matching.per_region(time, ids, "time")
-    matching.refuse_rows(~np.isfinite(values), values, ids, "time", "every row needs one")
-    times, of_row = levels.times(values, "time")
+    found = read_times(matching.column(time, ids, "time"), "time")
+    times, of_row = found.labels, found.codes
     if len(times) > MOST_PERIODS:
         raise ValueError(
             f"time has {len(times):,} values, and the limit is {MOST_PERIODS}. Round the times, or "
@@ -74,7 +75,9 @@ def read_periods(time: ArrayLike | None, mesh: Mesh) -> Periods:
     cover, numbers = mesh.cover, dict[bytes, int]()
     ends = zip(cover.indptr[:-1].tolist(), cover.indptr[1:].tolist(), strict=True)
     keys = (cover.indices[a:b].tobytes() + cover.data[a:b].round(6).tobytes() for a, b in ends)
-    return Periods(times, of_row, np.array([numbers.setdefault(k, len(numbers)) for k in keys]))
+    return Periods(
+        times, of_row, np.array([numbers.setdefault(k, len(numbers)) for k in keys]), found.calendar
+    )
 
 
 def areas_of(mesh: Mesh) -> Column:

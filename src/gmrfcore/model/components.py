@@ -98,7 +98,7 @@ class Component:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return tuple(len(part.nodes) for part in self.factors or [self])
+        return self.mapper.shape
 
 
 def is_identity(loading: sparse.csr_array) -> bool:

@@ -9,6 +9,7 @@ from scipy.sparse import csgraph
 from .._support.memory import require_memory
 from .._support.types import Floats, Ints, Sparse
 from .components import Block, Term
+from .mappers import Structure
 
 
 def null_space(block: Block) -> Floats:
@@ -17,6 +18,12 @@ def null_space(block: Block) -> Floats:
     for row, nodes in zip(sums, block.sums, strict=True):
         row[nodes] = 1
     return np.vstack([sums, *block.unpenalised, *([] if block.normals is None else block.normals)])
+
+
+def structure_of(block: Block) -> Structure:
+    """As a posterior keeps it."""
+    matrices = [sparse.csr_array(term.matrix) for term in block.terms]
+    return Structure(matrices, np.array([term.powers for term in block.terms]), null_space(block).T)
 
 
 def product(first: Block, second: Block) -> Block:

@@ -68,10 +68,10 @@ def to_groups(
         tuple(map(len, coords.values())),
     )
     pooled = {"risk": pool.means(draws["risk"])}
-    if context.quantity.has_cases and data:
-        pooled["cases"] = pooled["risk"] * pool.sizes * data.share(draws)[..., None]
-    elif "cases" in draws:
+    if "cases" in draws:
         pooled["cases"] = pool.totals(draws["cases"])
+    elif data and data.is_count and not np.isnan(data.expected).all():
+        pooled["cases"] = pooled["risk"] * pool.sizes * data.share(draws)[..., None]
     pooled = {name: values.reshape(*values.shape[:2], *shape) for name, values in pooled.items()}
     result = _labelled(pooled, pool.sizes, coords, context)
     _warn_of_unknown(pool.sizes, result.labels("risk", bare=True))
@@ -107,8 +107,8 @@ def _warn_of_unknown(sizes: Floats, labels: Sequence[Label]) -> None:
         others = f" (and {len(unknown) - 1:,} more)" * (len(unknown) > 1)
         checks.warn(
             f"The expected count or population is unknown for part of {labels[unknown[0]]!r}"
-            f"{others}. So its cases are NaN, and its risk is the mean over the rows that have "
-            "one; or if none has, over all its rows alike."
+            f"{others}. So its cases are unknown, and its risk is the mean over the rows that "
+            "have one; or if none has, over all its rows alike."
         )
 
 

@@ -15,6 +15,7 @@ from .._support.types import Array, Bools, Floats, GeoSeries, Ints, Label, Polyg
 from ..inputs import matching
 from ..inputs.columns import ROW, Column, Role
 from ..lattice.lattice import mesh_of
+from ..model.description import Description
 from ..model.observations import Observations
 from . import layout
 from .quantity import Quantity, quantity_of
@@ -35,6 +36,7 @@ class Context:
     columns: dict[str, Column] = dataclasses.field(default_factory=dict)  # that the model used
     weights: Floats | None = None  # in a mean, if they are not the expected counts
     is_selection: bool = False
+    description: Description | None = None  # of the model, if these are all of its draws
 
     @property
     def quantity(self) -> Quantity:
@@ -250,6 +252,7 @@ class Context:
             columns={key: column.take(rows) for key, column in self.columns.items()},
             weights=None if self.weights is None else self.weights[rows],
             is_selection=True,
+            description=None,
         )
         return {name: picked(values, name) for name, values in draws.items()}, context
 

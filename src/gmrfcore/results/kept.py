@@ -94,6 +94,18 @@ class Kept:
     def n_draws(self) -> int:
         return self.shape[0] * self.shape[1]
 
+    def on_link(self, values: Floats) -> Floats:
+        """Fields or factors, on the scale on which they add."""
+        return values if self.link == "identity" else np.log(values.clip(1e-38))
+
+    def off_link(self, values: Floats) -> Floats:
+        return values if self.link == "identity" else np.exp(values.clip(None, 88))
+
+    def without_effects(self, regions: Ints) -> Floats:
+        """On that scale, the factors that these regions would have with no effect of their own."""
+        assert self.design and self.betas is not None
+        return self.betas @ self.design.regional[regions].T - self.scalars["level"][..., None]
+
     def sums(
         self, parts: Parts, targets: Ints, weights: Floats, means: Floats | None = None
     ) -> Iterator[tuple[Ints, Floats]]:
@@ -136,7 +148,7 @@ class Kept:
         for start in range(0, len(keys), size):
             column, region = np.divmod(keys[start : start + size], n_regions)
             rows = self.design.at(region, column)
-            values = self._on_link(Parts(column, region, dict(enumerate(-rows.T))), float)
+            values = self._products(Parts(column, region, dict(enumerate(-rows.T))), float)
             means[start : start + size] = values.mean(axis=1)
         return means[slots]
 
@@ -147,7 +159,7 @@ class Kept:
         factors = self.factors.reshape(self.n_draws, -1).T.astype(np.float32, order="C")
         return factors, betas.reshape(self.n_draws, betas.shape[2]).T.copy()
 
-    def _on_link(self, parts: Parts, dtype: type = np.float32) -> Floats:
+    def _products(self, parts: Parts, dtype: type = np.float32) -> Floats:
         """Parts by draws: risks, or odds."""
         (factors, betas), n_inside = self._by_draw, self.fields.shape[2]
         columns, slots = np.unique(parts.column, return_inverse=True)
@@ -169,5 +181,5 @@ class Kept:
         return values
 
     def _risks(self, parts: Parts) -> Floats:
-        values = self._on_link(parts)
+        values = self._products(parts)
         return values / (1 + values) if self.link == "logit" else values

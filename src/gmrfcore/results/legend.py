@@ -16,7 +16,7 @@ _ROUND = ([1], [1, 3], [1, 2, 5], [1, 1.5, 2, 3, 5, 7], [1, 1.2, 1.5, 2, 2.5, 3,
 
 def plain(text: object) -> str:
     """A user's label, kept from being read as mathematics."""
-    return str(text).replace("$", r"\$")
+    return str(text).removesuffix(" 00:00:00").replace("$", r"\$")
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,6 +12,7 @@ from .._support.types import Array, Floats, Label, Panels, Polygons
 from ..geometry import Regions
 from ..inputs import matching
 from ..inputs.columns import Column
+from ..inputs.times import is_dated, starts
 from ..lattice.lattice import mesh_of
 from . import aggregation, layout, plots
 from .context import Context
@@ -91,7 +93,9 @@ def trends(risk: Floats, context: Context, areas: ArrayLike | None, ax: Panels |
         rows = matching.positions(_labels(areas), ids, "areas")
     axes, per = _grid(ax, len(rows), 3, (3.6, 2.6)), quantity.per
     is_numeric = all(isinstance(time, int | float) for time in periods.tolist())
-    x = periods.astype(float) if is_numeric else [plain(time) for time in periods]
+    is_date = all(map(is_dated, periods.tolist()))
+    x: Any = periods.astype(float) if is_numeric else [plain(time) for time in periods]
+    x = starts(periods.tolist()) if is_date else x
     for panel, row in zip(axes, rows, strict=True):
         own = pool.part(slice(row * len(periods), (row + 1) * len(periods))).means(risk)
         lower, upper = per * np.quantile(own, [0.025, 0.975], axis=(0, 1))
@@ -104,6 +108,12 @@ def trends(risk: Floats, context: Context, areas: ArrayLike | None, ax: Panels |
         panel.set(title=plain(ids[row]), ylabel=quantity.label)
         if is_numeric:
             panel.xaxis.set_major_locator(require("matplotlib.ticker").MaxNLocator(5, integer=True))
+        elif is_date:
+            dates = require("matplotlib.dates")
+            locator = dates.AutoDateLocator(minticks=3, maxticks=6)
+            panel.xaxis.set(
+                major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator)
+            )
     axes[0].legend(fontsize="small", frameon=False)
     return axes
 

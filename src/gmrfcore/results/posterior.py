@@ -11,7 +11,7 @@ from .._support import checks
 from .._support.checks import warn
 from .._support.types import Array, Axes, DataFrame, FilePath, Floats, Panels, Polygons, Seed
 from ..model.observations import Observations
-from . import aggregation, criteria, diagnostics, export, period_plots, plots, saving
+from . import aggregation, criteria, diagnostics, export, period_plots, plots, predicting, saving
 from .context import Context
 from .legend import Legend
 from .quantity import Quantity
@@ -131,6 +131,38 @@ class Posterior(Mapping[str, Array]):
         arrays, context = self._context.select(self.stats | self._draws, labels)
         draws, stats = ({name: arrays[name] for name in part} for part in (self, self.stats))
         return Posterior(draws, context, stats, dict(self.info))
+
+    def predict(self, data: DataFrame, *, rng: Seed = None) -> "Posterior":
+        """The posterior of new rows: other covariates, new levels, or later times.
+
+        A node that was fitted keeps its draws. A new level or time is drawn from its effect's
+        prior, given the fitted nodes, so a forecast cannot change the fit.
+
+        Parameters
+        ----------
+        data : DataFrame or dict of columns
+            It has the columns that the model used, under their names. An index that had no name
+            goes by its effect's, or by ``area`` or ``time``. Where the model's rows were regions,
+            the table's index or a column ``region`` says which each row is.
+        rng : int or numpy.random.Generator, optional
+
+        Returns
+        -------
+        Posterior
+            With ``risk``, and ``cases`` if `data` has the column of expected counts, or one named
+            ``expected``. That of a `LatticeModel` has a draw for each surface that was kept.
+
+        Examples
+        --------
+        >>> import gmrfcore as gm
+        >>> table = {"year": [1, 2, 3, 4], "cases": [52, 47, 55, 49], "people": [1000] * 4}
+        >>> terms = {"g": gm.effects.RandomWalk(index="year", sd=0.01)}
+        >>> posterior = gm.ArealModel("cases", "people", terms, data=table).sample(rng=1)
+        >>> posterior.predict({"year": [5], "people": [2000]}, rng=1).mean("cases").round(-1)
+        array([100.])
+        """
+        draws, context = predicting.predict(self, self._context, data, checks.generator(rng))
+        return Posterior(draws, context, info=dict(self.info))
 
     def aggregate(
         self, polygons: Polygons | None = None, *, by: ArrayLike | str | Sequence[str] | None = None

@@ -37,7 +37,7 @@ def save(
     tree: Tree = {"draws": draws, "stats": stats, "info": info}
     tree |= {"dims": context.dims, "coords": context.coords, "fixed": context.fixed}
     tree |= {"columns": context.columns, "weights": context.weights}
-    tree |= {"is_selection": context.is_selection}
+    tree |= {"is_selection": context.is_selection, "description": context.description}
     if data := context.observations:
         names = "family", "observed", "expected", "bounds"
         tree["observations"] = dict(zip(names, data.identity(), strict=True))
@@ -59,6 +59,7 @@ def load(path: FilePath) -> tuple[_Arrays, Context, _Arrays, Tree]:
         context = Context(tree["dims"], tree["coords"], fixed=tree["fixed"])
         context.columns = tree["columns"] if "columns" in tree else legacy.columns_of(tree)
         context.weights, context.is_selection = tree.get("weights"), tree.get("is_selection", False)
+        context.description = tree.get("description")
         context.meaning = Quantity(**tree["quantity"]) if "quantity" in tree else None
         for name, values in tree["draws"].items():
             if values.shape[2:] != tuple(

@@ -1,22 +1,24 @@
 """`LatticeModel`: a continuous risk surface from counts by region."""
 
+import dataclasses
 import math
 from collections.abc import Sequence
 from concurrent.futures import Executor
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import priors
 from .._support import checks
 from .._support.checks import warn
-from .._support.types import Bounds, Covariates, FilePath, Seed
+from .._support.types import Bounds, Covariates, DataFrame, FilePath, Seed
 from ..correlation import functions
 from ..correlation.spectrum import Spectrum
 from ..effects._base import attach
 from ..effects._single import Nugget
 from ..inputs import matching
-from ..inputs.columns import Column, UsedColumns, name_of
-from ..inputs.covariates import by_row, sources_of
+from ..inputs.columns import Column, UsedColumns, pick, pick_bounds
+from ..inputs.covariates import by_row, given_covariates, sources_of
 from ..lattice import Lattice
 from ..lattice.lattice import mesh_of
 from ..lattice.layers import split_covariates
@@ -26,6 +28,7 @@ from ..mcmc import model as base
 from ..mcmc import runner
 from ..mcmc.runner import Settings
 from ..model import regression
+from ..model.description import Description, FieldPrior
 from ..model.family import Family
 from ..model.field import Field
 from ..model.hyperparameters import Hyperparameter, Persistence, Spread
@@ -79,12 +82,15 @@ class LatticeModel(base.Model):
         As in `ArealModel`. The binomial averages probabilities over a region, and the Gaussian
         the field itself; those two take no unstructured effect.
     time : array_like, optional
-        A number for each region, that is, each row of the polygons, which may repeat or change
-        between periods. Each period has a surface and an intercept: see `Posterior.select`. A
+        A number, date or period for each row of the polygons, which may repeat or change between
+        periods. Each period has a surface and an intercept: see `Posterior.select`. A
         covariate may then be a DataArray with a time axis, or a dict of rasters by time.
     time_rho : Prior or float, optional
         The field at two times has correlation ``time_rho ** distance``, in units of the smallest
         gap. By default it is uniform on 0 to 1.
+    data : DataFrame, optional
+        As in `ArealModel`, with a row for each region. A list of `covariates` may mix names, a
+        formula and the paths of rasters.
 
     Examples
     --------
@@ -100,24 +106,28 @@ class LatticeModel(base.Model):
 
     def __init__(
         self,
-        observed: ArrayLike,
-        expected: ArrayLike,
+        observed: ArrayLike | str,
+        expected: ArrayLike | str | None,
         lattice: Lattice,
         *,
         correlation: str = "exponential",
         precision: priors.Prior | float | None = None,
         range: priors.Prior | float | None = None,
         intercept: bool | priors.Normal = True,
-        covariates: Covariates | None = None,
+        covariates: Covariates | str | Sequence[str] | None = None,
         coef: Coef | None = None,
         unstructured: bool | priors.Prior | float = False,
         proxy: bool = True,
         family: str | Family = "poisson",
         censored: Bounds | None = None,
-        time: ArrayLike | None = None,
+        time: ArrayLike | str | None = None,
         time_rho: priors.Prior | float | None = None,
+        data: DataFrame | None = None,
     ) -> None:
-        self.lattice = check_lattice(lattice)
+        self.lattice, censored = check_lattice(lattice), pick_bounds(censored, data)
+        observed, (time, time_name) = pick(observed, data, "observed")[0], pick(time, data, "time")
+        expected, self._expected = pick(expected, data, "expected")
+        covariates, intercept = given_covariates(covariates, data, intercept)
         given, spatial = split_covariates(covariates, mesh_of(lattice))
         by_region = {name: values for name, values in given.items() if name not in spatial}
         inputs: dict[str, object] = {"observed": observed, "expected": expected, "time": time}
@@ -132,10 +142,10 @@ class LatticeModel(base.Model):
         reading = read_covariates(given, mesh_of(lattice), periods, used)
         if reading.mesh is not mesh_of(lattice):
             lattice = Lattice(reading.mesh)
-        used.add(areas_of(reading.mesh), None, "area")
+        self._area, self._time = used.add(areas_of(reading.mesh), None, "area"), None
         if periods.times is not None:
             column = Column(periods.times, periods.of_row, role="time", dims=("time",))
-            used.add(column, name_of(time), "time")
+            self._time = used.add(column, time_name, "time")
         scale, typical = observations.scale, observations.typical_precision()
         fixed_effects = regression.regression(
             reading.design,
@@ -174,6 +184,7 @@ class LatticeModel(base.Model):
         self._problem = Problem(data_set, components, field)
         self._require_proper()
         check_identified(fixed_effects, observations)
+        _warn_of_empty_periods(observations, periods, fixed_effects.has_intercept)
 
     def sample(
         self,
@@ -260,7 +271,18 @@ class LatticeModel(base.Model):
             problem.observations, rows, problem.hyper.fixed, problem.regression
         )
         context.dims |= {"unstructured": ("region",), "lognormal_ratio": ("region",)}
-        context.columns = problem.data.columns
+        context.columns, field = problem.data.columns, problem.field
+        padding = vars(run.jobs[0].state("padding"))
+        prior = FieldPrior(
+            field.spectrum.name,
+            field.spectrum.proxy,
+            padding,
+            field.periods.calendar,
+            self._time,
+            self._area,
+        )
+        description = Description.of(problem, self._expected, self.lattice.ids)
+        context.description = dataclasses.replace(description, field_prior=prior)
         context.weights = row_weights(problem.observations, mesh_of(problem.field.lattice))
         totals, periods = [job.state("surface") for job in run.jobs], problem.field.periods
         found = surfaces(problem, totals, context.quantity)
@@ -285,7 +307,18 @@ def _require_cases(data: Observations, periods: Periods) -> None:
         if not data.take(rows).bounds_level():
             raise ValueError(
                 f"observed has no cases (or nothing but cases) at time {time!r}, so a flat "
-                "intercept has no posterior there. Give intercept a Normal prior, or False."
+                "intercept has no posterior there. To forecast, leave that period out and use "
+                "Posterior.predict. Or give intercept a Normal prior, or False."
+            )
+
+
+def _warn_of_empty_periods(data: Observations, periods: Periods, has_intercept: bool) -> None:
+    if periods.times is not None and has_intercept and data.informative.any():
+        is_empty = np.bincount(periods.of_row, data.informative) == 0
+        for time in periods.times[is_empty][:1].tolist():
+            warn(
+                f"Time {time!r} has no data, so its level is only the intercept's prior. To "
+                "forecast from the fitted levels, leave it out and use Posterior.predict."
             )
 
 

@@ -1,0 +1,76 @@
+"""What a posterior keeps of its model: enough to place new rows, and nothing that runs."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from .._support.archive import record
+from .._support.types import Array
+from ..inputs.columns import Column
+from ..inputs.covariates import Covariate, Number
+from ..inputs.times import Calendar
+from .components import Component
+from .mappers import Mapper
+from .problem import Problem
+
+
+@record("Summand")
+@dataclass(frozen=True)
+class Summand:
+    """The draws of this name add weights * (loading @ nodes) to a row's predictor."""
+
+    name: str
+    mapper: Mapper
+    weights: Number | None = None
+    # The names of the draws that new nodes need.
+    precision: str | None = None
+    rhos: tuple[str | None, str | None] = None, None
+
+    @classmethod
+    def of(cls, component: Component) -> "Summand":
+        first, second = (rho.parameter.name if rho else None for rho in component.rhos)
+        precision = component.precision.name
+        return cls(component.name, component.mapper, component.weights, precision, (first, second))
+
+    @property
+    def inputs(self) -> list[str]:
+        return self.mapper.inputs + (self.weights.inputs if self.weights else [])
+
+
+@record("FieldPrior")
+@dataclass(frozen=True)
+class FieldPrior:
+    """What it takes to draw the field of a later period."""
+
+    correlation: str
+    proxy: bool
+    padding: dict[str, int]
+    calendar: Calendar
+    time: str | None  # the key of the column of times
+    area: str
+
+
+@record("Description")
+@dataclass(frozen=True)
+class Description:
+    family: str
+    expected: str | None  # the name of that column
+    has_intercept: bool
+    covariates: list[Covariate]
+    summands: list[Summand]
+    columns: Mapping[str, Column]  # as they were fitted
+    ids: Array | None  # the rows' labels, if they tell the rows apart
+    field_prior: FieldPrior | None = None
+    # Columns that are the labels of several others, with spaces between.
+    joined: dict[str, list[str]] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, problem: Problem, expected: str | None, ids: Array | None) -> "Description":
+        return cls(
+            problem.observations.family_name,
+            expected,
+            problem.regression.has_intercept,
+            problem.data.covariates,
+            [Summand.of(component) for component in problem.components],
+            problem.data.columns,
+            ids,
+        )

@@ -1,0 +1,184 @@
+"""Read a table of new rows by the columns that a model used."""
+
+import dataclasses
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from .._support.checks import warn
+from .._support.types import Array, Floats, Ints
+from ..inputs import levels, matching, times
+from ..inputs.columns import Column, column_names, pick
+from ..inputs.covariates import read_like
+from ..model.description import Description
+from ..model.family import family_of
+from ..model.mappers import NewRows
+from ..model.observations import read_expected
+from . import layout
+
+_FAR = 3  # times the span of the fitted values, beyond them
+
+
+class NewTable:
+    """The argument of `Posterior.predict`. In a dict, one value stands for every row."""
+
+    def __init__(self, data: Any, description: Description) -> None:
+        self.description, self.names = description, column_names(data)
+        if not self.names and not len(getattr(data, "index", ())):
+            raise ValueError("data must have columns, with a row for each prediction.")
+        if isinstance(data, Mapping):
+            n = max(len(own) if np.ndim(own) else 1 for own in data.values())
+            data = matching.Columns({k: v if np.ndim(v) else [v] * n for k, v in data.items()})
+        self.data, self.columns = data, dict[str, Column]()
+        first = data[self.names[0]] if isinstance(data, Mapping) else data
+        self.is_labelled, self.ids = (
+            matching.has_labels(first),
+            matching.rows_of_table(first, "data").ids,
+        )
+        if not len(self.ids):
+            raise ValueError("data has no rows.")
+
+    def column(self, key: str) -> Column:
+        """By its name; or by that of one that had the same values, or by `area` or `time`."""
+        if key in self.columns:
+            return self.columns[key]
+        fitted, joined = self.description.columns, self.description.joined
+        twins = [k for k, own in fitted.items() if k == key or own.is_twin(fitted[key])]
+        roles = [
+            k
+            for k in ("area", "time", "group")
+            if set(layout.candidates(fitted, k)) <= set(twins) and layout.candidates(fitted, k)
+        ]
+        name = next((k for k in [key, *twins, *roles] if k in self.names), None)
+        if name is not None:
+            values = pick(name, self.data, "The model")[0]
+        elif key in joined:
+            parts = [self.column(part).values for part in joined[key]]
+            parts = parts or [np.full(len(self.ids), "all")]
+            values = [" ".join(map(str, labels)) for labels in zip(*parts, strict=True)]
+        else:
+            raise ValueError(
+                f"data has no column {key!r}, which the model used; it has {self.names}."
+            )
+        column = read_like(fitted[key], values, self.ids, f"Column {name or key!r}")
+        if column.is_number:
+            warn_if_far(column.values, fitted[key].levels, f"Column {name!r}")
+        self.columns[key] = column
+        return column
+
+    def places(self, ids: Array, some: Array | None = None) -> Ints:
+        """Which of these regions each row is: by a column, by the index, or by position.
+
+        Rows without labels may also be `some` of them, in order.
+        """
+        used = {key for key, own in self.description.columns.items() if own.role != "area"}
+        for name in (
+            name for name in ("region", "area") if name in self.names and name not in used
+        ):
+            found = matching.lookup(matching.column(self.data[name], self.ids, name), ids)
+            if -1 not in found:
+                return np.array(found)
+        if self.is_labelled:
+            return matching.positions(self.ids.tolist(), ids, "The index of data")
+        for own in (own for own in (ids, some) if own is not None and len(own) == len(self.ids)):
+            return matching.positions(own.tolist(), ids, "data")
+        raise ValueError(
+            f"data has {len(self.ids)} rows, for {len(ids)} regions. Say which region each is, by "
+            "its index or by a column 'region' that holds their ids."
+        )
+
+    def rows(self) -> NewRows:
+        """With every column that the effects and the covariates read."""
+        description = self.description
+        for part in [*description.summands, *description.covariates]:
+            for key in part.inputs:  # type: ignore[attr-defined]
+                self.column(key)
+        regions = [k for k, own in description.columns.items() if "region" in own.dims]
+        if regions and description.ids is not None:
+            fitted = self.places(description.ids)
+            self.columns[regions[0]] = Column(description.ids, fitted)
+        elif all(summand.mapper.inputs for summand in description.summands):
+            fitted = np.full(len(self.ids), -1)
+        else:
+            fitted = self._fitted_rows()
+        return NewRows(self.columns, self.ids, fitted)
+
+    def _fitted_rows(self) -> Ints:
+        """A row was fitted if it has that row's label, and its value in every index.
+
+        Labels that are numbers often coincide by chance, so the covariates must then agree too,
+        unless the labels are the whole table's.
+        """
+        description, known = self.description, self.description.ids
+        keys = [key for summand in description.summands for key in summand.inputs]
+        pairs = [(description.columns[key], self.columns[key]) for key in keys]
+        if known is not None:
+            is_whole = known.tolist() == self.ids.tolist()
+            if known.dtype.kind == "i" and not is_whole:
+                pairs = [(description.columns[key], own) for key, own in self.columns.items()]
+            own, new = (np.arange(len(ids)) if is_whole else ids for ids in (known, self.ids))
+            pairs.append((Column(own, np.arange(len(own))), Column(new, np.arange(len(new)))))
+        old, found = zip(*(_common_codes(*pair) for pair in pairs), strict=True)
+        rows: dict[tuple[int, ...], int] = {}
+        for row, key in enumerate(zip(*old, strict=True)):
+            rows[key] = -1 if key in rows else row
+        return np.array([rows.get(key, -1) for key in zip(*found, strict=True)])
+
+    def expected(self) -> Floats | None:
+        """None if the table has no such column."""
+        names = (name for name in (self.description.expected, "expected") if name in self.names)
+        family = family_of(self.description.family)
+        given = next((pick(name, self.data, "The model")[0] for name in names), None)
+        return (
+            None if given is None and family._is_count else read_expected(given, self.ids, family)
+        )
+
+    def labelled_columns(self) -> dict[str, Column]:
+        """Those that were read, as a posterior keeps them."""
+        fitted, result = self.description.columns, dict[str, Column]()
+        for key, column in self.columns.items():
+            own = _like(column, fitted[key], key)
+            result |= {
+                k: own for k in fitted if k not in self.columns and fitted[k].is_twin(fitted[key])
+            }
+            result[key] = own
+        return result
+
+
+def _common_codes(old: Column, new: Column) -> tuple[list[int], list[int]]:
+    """Codes that are equal where the values are."""
+    known = matching.distinct(dict.fromkeys(old.levels.tolist()), "data")
+    first, second = (np.array(matching.lookup(own.levels.tolist(), known)) for own in (old, new))
+    return first[old.codes].tolist(), second[new.codes].tolist()
+
+
+def _like(column: Column, fitted: Column, name: str) -> Column:
+    """In the fitted order. Every area stays a level, so that a map has them all."""
+    labels = column.levels.tolist()
+    if column.is_number:
+        return column
+    places = np.array(matching.lookup(labels, fitted.levels))
+    if fitted.role == "area" and places.min() >= 0:
+        return Column(fitted.levels, places[column.codes], role="area")
+    if fitted.role == "time":
+        found = times.read_times(times.parsed(labels, times.is_dated(fitted.levels[0])), name)
+        return Column(found.labels, found.codes[column.codes], role="time")
+    order = _known_first(labels, places)
+    ranked, codes = levels.factor(labels, name, order)
+    return dataclasses.replace(column, levels=ranked, codes=codes[column.codes], role=fitted.role)
+
+
+def _known_first(labels: list[Any], places: Iterable[int]) -> list[Any]:
+    ranks = {label: (place < 0, place) for label, place in zip(labels, places, strict=True)}
+    return sorted(labels, key=ranks.__getitem__)
+
+
+def warn_if_far(values: Floats, fitted: Floats, label: str) -> None:
+    """Values far outside those that were fitted are more often in other units than meant."""
+    low, high, middle = fitted.min(), fitted.max(), np.median(values)
+    if low < high and not low - _FAR * (high - low) <= middle <= high + _FAR * (high - low):
+        warn(
+            f"{label} has values about {middle:.6g}, far from the {low:.6g} to {high:.6g} that "
+            "were fitted. Check that it has the same units and origin."
+        )

@@ -1,0 +1,90 @@
+"""The posterior of new rows. A known node keeps its draws, and a new one is drawn given those."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from .._support.memory import require_memory
+from .._support.types import Array, Floats
+from ..inputs.covariates import design_of
+from ..model.description import Description, Summand
+from ..model.mappers import NewRows, weighted
+from ..model.observations import Observations
+from . import forecast
+from .context import Context
+from .new_rows import NewTable
+
+_BATCH = 2**22  # nodes times draws
+
+
+def predict(
+    draws: Mapping[str, Array], context: Context, data: Any, rng: np.random.Generator
+) -> tuple[dict[str, Array], Context]:
+    """See `Posterior.predict`."""
+    if (description := context.description) is None:
+        raise ValueError(
+            "This posterior does not hold its model, so it cannot predict. Those of ArealModel, "
+            "SpaceTimeModel and LatticeModel do, and WishartModel's do not. Predict before select "
+            "or aggregate; and if it was saved in format version 1 or 2, fit it again."
+        )
+    table = NewTable(data, description)
+    expected = table.expected()
+    sizes = np.full(len(table.ids), np.nan) if expected is None else expected
+    rows = Observations.unobserved(description.family, sizes)
+    result = Context({"risk": ("row",)}, {"row": table.ids}, rows, meaning=context.quantity)
+    if description.field_prior:
+        risk, draws, places = forecast.on_lattice(table, context, rng)
+        result.weights = None if rows.is_count else context.sizes[places]
+    else:
+        risk = rows.risk(predictor_of(draws, description, table.rows(), rng))
+    predicted = {name: draws[name] for name in rows.parameter_names} | {"risk": risk}
+    if expected is not None and rows.is_count:
+        predicted["cases"], result.dims["cases"] = (
+            risk * sizes * rows.share(draws)[..., None],
+            ("row",),
+        )
+    result.columns = table.labelled_columns()
+    result.fixed = tuple(name for name in context.fixed if name in predicted)
+    return predicted, result
+
+
+def predictor_of(
+    draws: Mapping[str, Array], description: Description, rows: NewRows, rng: np.random.Generator
+) -> Floats:
+    """An array (chain, draw, row)."""
+    needed = ["coef"] * any(own.outputs for own in description.covariates)
+    for name in [*needed, *(summand.name for summand in description.summands)]:
+        if name not in draws:
+            raise ValueError(f"predict needs the draws of {name!r}; add it to keep= and fit again.")
+    shape = next(iter(draws.values())).shape[:2]
+    n_draws, n_rows = shape[0] * shape[1], len(rows.ids)
+    require_memory(24.0 * n_draws * n_rows, f"A prediction of {n_rows:,} rows", "Do it in parts.")
+    predictor = np.zeros((n_draws, n_rows))
+    if description.has_intercept:
+        predictor += draws["intercept"].reshape(-1, 1)
+    if design := design_of(description.covariates, rows.columns):
+        predictor += draws["coef"].reshape(n_draws, -1) @ np.array(list(design.values()))
+    for summand in description.summands:
+        _add(summand, draws, rows, predictor, rng)
+    return predictor.reshape(*shape, n_rows)
+
+
+def _add(
+    summand: Summand,
+    draws: Mapping[str, Array],
+    rows: NewRows,
+    predictor: Floats,
+    rng: np.random.Generator,
+) -> None:
+    mapper, n_draws = summand.mapper, len(predictor)
+    loading, new = mapper.place(rows, summand.name)
+    if summand.weights:
+        loading = weighted(loading, summand.weights.values(rows.columns))
+    known = draws[summand.name].reshape(n_draws, *mapper.shape)
+    sd = draws[summand.precision].ravel() ** -0.5 if summand.precision else np.zeros(n_draws)
+    size = max(_BATCH // loading.shape[1], 1)
+    for batch in (slice(first, first + size) for first in range(0, n_draws, size)):
+        rhos = [draws[name].ravel()[batch] if name else None for name in summand.rhos]
+        nodes = mapper.complete(known[batch], sd[batch, None, None], new, rhos, rng)
+        predictor[batch] += (loading @ nodes.reshape(len(nodes), -1).T).T
