@@ -169,8 +169,9 @@ class Measurements(Family):
 
     def _checked(self, data: "Observations", ids: Array, column: str) -> "Observations":
         y, e = data.observed, data.expected
-        if data.censored.any():
-            raise ValueError(f'censored applies to counts, and not to family="{self._name}".')
+        low, high = data.bounds
+        rule = "a measurement's interval must have some length"
+        refuse_rows(data.censored & ~(high > low), high, ids, "The high end of censored", rule)
         refuse_rows(np.isinf(y), y, ids, "observed", "it must be finite, or NaN if missing")
         rule = "it is the weight of a value, so it must be positive, or the value missing (NaN)"
         refuse_rows((e == 0) & ~np.isnan(y), e, ids, "expected", rule)
@@ -180,12 +181,18 @@ class Measurements(Family):
         return -np.inf, np.inf
 
     def _scale(self, data: "Observations") -> float:
-        values = data.values[data.informative]
+        values = self._rough(data)[data.informative]
         return 3 * float(values.std() or np.abs(values).max() or 1) if len(values) else 1.0
 
     def _guess(self, data: "Observations") -> tuple[Floats, Floats]:
-        y, e = data.values, data.exposure
+        y, e = self._rough(data), np.where(data.informative, data.expected, 0)
         return np.where(e > 0, y, np.average(y, weights=e) if e.any() else 0), e
+
+    @staticmethod
+    def _rough(data: "Observations") -> Floats:
+        """A censored value stands at the middle of its interval, or at its only end."""
+        ends = np.ma.masked_invalid(data.bounds).mean(axis=0).filled(0)
+        return np.where(data.censored, ends, data.values)
 
     def _factor(self, expected: Floats) -> Floats:
         return np.ones(len(expected))

@@ -39,6 +39,8 @@ def quantity_of(data: Observations) -> Quantity:
         return names[data.link] if data.is_count else Quantity("mean", 0.0)
     if not data.is_count:
         level, spread = data.level(), data.scale / 3
+        if data.link == "log":
+            level = spread = float(np.exp(data.guess()[0][data.informative]).mean())
         return Quantity("mean", round(level, 2 - int(np.floor(np.log10(spread)))))
     sizes = data.expected[data.informative]
     cases = np.where(data.censored, data.bounds[0] + 0.5, data.values).sum()

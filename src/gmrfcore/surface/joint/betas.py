@@ -37,7 +37,7 @@ def beta_basis(problem: Problem) -> BetaBasis:
         np.sqrt(fixed.precision),
     )
     # A coefficient that is bounded on one side is believed to be well out on the other.
-    empty = data.values[data.informative] == 0
+    empty = ~data.bounded[0][data.informative]
     sides = np.sign(np.where(empty, -1, 1) @ np.sign(offsets))
     leaning = 3 * one_sided.T * fixed.precision
     q, r = np.linalg.qr(np.vstack([weight * rows, np.diag(roots), leaning]))
