@@ -6,18 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from .._support.checks import warn
 from .._support.types import Array, Floats, Ints
 from ..inputs import levels, matching, times
 from ..inputs.columns import Column, column_names, pick
 from ..inputs.covariates import read_like
+from ..inputs.marks import warn_if_far
 from ..model.description import Description
 from ..model.family import family_of
 from ..model.mappers import NewRows
 from ..model.observations import read_expected
 from . import layout
-
-_FAR = 3  # times the span of the fitted values, beyond them
 
 
 class NewTable:
@@ -172,13 +170,3 @@ def _like(column: Column, fitted: Column, name: str) -> Column:
 def _known_first(labels: list[Any], places: Iterable[int]) -> list[Any]:
     ranks = {label: (place < 0, place) for label, place in zip(labels, places, strict=True)}
     return sorted(labels, key=ranks.__getitem__)
-
-
-def warn_if_far(values: Floats, fitted: Floats, label: str) -> None:
-    """Values far outside those that were fitted are more often in other units than meant."""
-    low, high, middle = fitted.min(), fitted.max(), np.median(values)
-    if low < high and not low - _FAR * (high - low) <= middle <= high + _FAR * (high - low):
-        warn(
-            f"{label} has values about {middle:.6g}, far from the {low:.6g} to {high:.6g} that "
-            "were fitted. Check that it has the same units and origin."
-        )
