@@ -2,7 +2,6 @@
 
 import contextlib
 import importlib.util
-import threading
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -10,11 +9,10 @@ from scipy import sparse
 from scipy.sparse.linalg import spilu
 
 from .._support.types import Ints
-from . import suitesparse
+from . import metis, suitesparse
 from .pattern import Pattern
 
 Orderer = Callable[[Pattern], Ints]
-_METIS_LOCK = threading.Lock()  # its random numbers may be the whole process's
 
 
 def minimum_degree(pattern: Pattern) -> Ints:
@@ -53,18 +51,11 @@ def _crowded_last(pattern: Pattern, order: Callable[[sparse.csc_matrix], Ints]) 
 
 
 def _nested_dissection(matrix: sparse.csc_matrix) -> Ints:
-    import pymetis
-
     n = matrix.shape[0]
     links = matrix.indices != np.repeat(np.arange(n, dtype=np.intc), np.diff(matrix.indptr))
     if not links.any():
         return np.arange(n)
-    dtype = pymetis.zero_copy_dtype()
-    graph = pymetis.CSRAdjacency(
-        (matrix.indptr - np.arange(n + 1)).astype(dtype), matrix.indices[links].astype(dtype)
-    )
-    with _METIS_LOCK:
-        return np.asarray(pymetis.nested_dissection(graph, options=pymetis.Options(seed=1))[0])
+    return metis.nested_dissection(matrix.indptr - np.arange(n + 1), matrix.indices[links])
 
 
 def _minimum_degree(matrix: sparse.csc_matrix) -> Ints:
