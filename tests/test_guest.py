@@ -7,6 +7,7 @@ import subprocess
 import sys
 import threading
 import types
+from concurrent.futures import ThreadPoolExecutor
 
 import joblib
 import numpy as np
@@ -14,7 +15,8 @@ import pytest
 from every_model import BYM, CASES, GRAPH, assert_identical, sample
 
 import gmrfcore as gm
-from gmrfcore._support import memory
+from gmrfcore._support import blas, memory, threads
+from gmrfcore.mcmc import jobs
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -77,6 +79,68 @@ with ThreadPoolExecutor(1) as first, ThreadPoolExecutor(1) as second:
     assert threads() == before
 """
     subprocess.run([sys.executable, "-c", program], check=True)
+
+
+class Library:
+    """A BLAS of four threads, whose limit is kept in `scope`."""
+
+    def __init__(self, scope):
+        self.scope = scope
+
+    @property
+    def num_threads(self):
+        return getattr(self.scope, "limit", 4)
+
+    def set_num_threads(self, n):
+        self.scope.limit = n
+
+
+@pytest.fixture
+def limits(monkeypatch):
+    """A function that reads two limits: one that is the process's, and one that is by thread."""
+    controller = blas.ThreadpoolController()
+    controller.lib_controllers = [Library(types.SimpleNamespace()), Library(threading.local())]
+    monkeypatch.setattr(blas, "_controller", lambda _: controller)
+    return lambda: tuple(library.num_threads for library in controller.lib_controllers)
+
+
+@pytest.mark.parametrize("on_executor", [False, True])
+def test_chains_have_one_blas_thread_of_either_kind(on_executor, limits, monkeypatch):
+    seen, take_turn = set(), jobs.Job.take_turn
+    monkeypatch.setattr(jobs.Job, "take_turn", lambda *own: seen.add(limits()) or take_turn(*own))
+    with ThreadPoolExecutor(1) as pool:
+        sample("areal", n_jobs=2, executor=pool if on_executor else None)
+        assert seen == {(1, 1)}
+        assert limits() == pool.submit(limits).result() == (4, 4)
+
+
+def test_every_pool_of_ours_has_one_blas_thread(limits):
+    assert threads.map_on_threads(lambda *_: limits(), range(4), 2) == [(1, 1)] * 4
+    assert limits() == (4, 4)
+
+
+@pytest.mark.parametrize("own", [1, 3])
+def test_overlapping_blocks_give_each_thread_its_own_limit_back(own, limits):
+    first, second = blas.one_blas_thread(), blas.one_blas_thread()
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(blas._controller(0).lib_controllers[1].set_num_threads, own).result()
+        first.__enter__()
+        pool.submit(second.__enter__).result()
+        first.__exit__(None, None, None)
+        during = limits(), pool.submit(limits).result()
+        pool.submit(second.__exit__, None, None, None).result()
+        assert during == ((1, 4), (1, 1))
+        assert (limits(), pool.submit(limits).result()) == ((4, 4), (4, own))
+
+
+def test_blas_is_limited_when_no_thread_can_start(limits, monkeypatch):
+    def refuse(_):
+        raise RuntimeError("can't start new thread")
+
+    monkeypatch.setattr(threading.Thread, "start", refuse)
+    with blas.one_blas_thread():
+        assert limits() == (1, 1)
+    assert limits() == (4, 4)
 
 
 def test_a_shared_generator_waits_for_its_lock():

@@ -6,6 +6,8 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from typing import TypeVar
 
+from .blas import limit_new_thread, one_blas_thread
+
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 Poll = Callable[[], None]
@@ -13,18 +15,25 @@ Poll = Callable[[], None]
 
 @contextlib.contextmanager
 def thread_pool(n_threads: int) -> Iterator[ThreadPoolExecutor]:
-    """Leaving the block drops the tasks that have not begun, and waits for the rest."""
+    """Leaving the block drops the tasks that have not begun, and waits for the rest.
+
+    Within it, the pool's threads and the caller's have one BLAS thread each.
+    """
     # An executor loses track of a thread if Ctrl-C comes as it starts it, so they sign in here.
     threads: list[threading.Thread] = []
-    pool = ThreadPoolExecutor(
-        n_threads, "gmrfcore", initializer=lambda: threads.append(threading.current_thread())
-    )
-    try:
-        yield pool
-    finally:
-        pool.shutdown(cancel_futures=True)
-        for thread in threads:
-            thread.join()
+
+    def sign_in() -> None:
+        threads.append(threading.current_thread())
+        limit_new_thread()
+
+    with one_blas_thread():
+        pool = ThreadPoolExecutor(n_threads, "gmrfcore", initializer=sign_in)
+        try:
+            yield pool
+        finally:
+            pool.shutdown(cancel_futures=True)
+            for thread in threads:
+                thread.join()
 
 
 def map_on_threads(

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._support.blas import one_blas_thread
 from .._support.threads import thread_pool
 from .._support.types import Floats, Ints
 from ._schedule import Run, Schedule
@@ -49,7 +48,7 @@ def factorize(
 ) -> int:
     """Fill the values and the pivots. Return 0, or one plus the first column with a bad pivot."""
     run = Run(schedule, entries, values, pivots)
-    with one_blas_thread(), thread_pool(n_threads) as pool:
+    with thread_pool(n_threads) as pool:
         with contextlib.suppress(RuntimeError):  # fewer threads do the same work
             for _ in range(n_threads - 1):
                 pool.submit(run.work)
