@@ -1,10 +1,12 @@
 """Large factors, on any number of threads."""
 
+import copy
 import pickle
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+from backends import every_backend
 from scipy import sparse
 
 import gmrfcore as gm
@@ -63,3 +65,32 @@ def test_storage_is_not_reused_while_a_field_or_a_reader_holds_it():
             assert (ratios == 1).all() or (ratios == 0.25).all()
     refactors.result()
     np.testing.assert_array_equal(field.sample(rng=1), draw)
+
+
+def out_of_band(thing):
+    buffers = []
+    return pickle.loads(pickle.dumps(thing, 5, buffer_callback=buffers.append), buffers=buffers)
+
+
+@pytest.mark.parametrize("duplicate", [out_of_band, copy.copy, copy.deepcopy])
+@every_backend
+def test_copies_outlive_the_values_of_their_original(backend, duplicate):
+    Q = MATRICES["lattice"]()
+    factor, x = gm.cholesky(Q, backend, n_jobs=1), np.ones(Q.shape[0])
+    twin, draw = duplicate(factor), gm.GMRF(factor).sample(rng=1)
+    field = duplicate(gm.GMRF(factor.refactor(4 * Q)))
+    factor.refactor(2 * Q).refactor(3 * Q).refactor(5 * Q)
+    np.testing.assert_allclose(twin.solve(Q @ x), x)
+    np.testing.assert_allclose(field.sample(rng=1), draw / 2)
+    twin.refactor(2 * Q).refactor(3 * Q)
+    np.testing.assert_allclose(factor.solve(Q @ x), x / 5)
+
+
+def test_storage_is_reused_only_after_its_last_view():
+    Q = MATRICES["lattice"]()
+    factor = gm.cholesky(Q, "sparse", n_jobs=1)
+    view = factor._triangle._storage[1:][:99]
+    before = view.copy()
+    addresses = [factor.refactor(k * Q)._triangle._storage.ctypes.data for k in (2, 3, 4, 5)]
+    np.testing.assert_array_equal(view, before)
+    assert addresses[:2] == addresses[2:]

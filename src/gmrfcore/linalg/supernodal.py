@@ -78,10 +78,7 @@ class SparseAnalysis(Analysis):
         structure = self._layout[0]
         if structure.is_large:
             plan, spares = self._large
-            try:
-                storage = spares.pop()
-            except IndexError:
-                storage = np.zeros(structure.size)
+            storage = _borrow(spares, structure.size)
             pivots: Floats = np.empty(structure.n)
             n_threads = schedule.useful_threads(self.n_flops, n_threads)
             failed = schedule.factorize(plan, values, storage, pivots, n_threads)
@@ -89,10 +86,18 @@ class SparseAnalysis(Analysis):
             failed, storage, pivots = structure.factorize(values)
         if failed:
             raise NotPositiveDefiniteError(int(self.order[failed - 1]))
-        triangle = SparseTriangle(self, storage, pivots)
-        if structure.is_large:
-            weakref.finalize(triangle, spares.append, storage).atexit = False
-        return triangle
+        return SparseTriangle(self, storage, pivots)
+
+
+def _borrow(spares: collections.deque[Floats], size: int) -> Floats:
+    """An array whose memory joins the spares once no factor, copy, view or pickle refers to it."""
+    try:
+        memory = spares.pop()
+    except IndexError:
+        memory = np.zeros(size)
+    storage = np.frombuffer(memory.data)  # views of a plain view would refer to `memory` instead
+    weakref.finalize(storage, spares.append, memory).atexit = False
+    return storage
 
 
 class SparseTriangle(Triangle):
