@@ -4,6 +4,7 @@ Each file must give a sound graph that survives being written, or a ValueError t
 file, within a second. The first that does not is printed.
 """
 
+import gzip
 import random
 import re
 import struct
@@ -33,10 +34,17 @@ BINARY_SAMPLES = [
     + struct.pack("<2i3i2d3i2d2i", 3, 0, 7, 1, 9, 0.5, 0.5, 9, 1, 7, 0.5, 0.5, 4, 0),
     b"VERSION@10.1;FIXEDWEIGHTS@True\n"
     + struct.pack("<2i3i2d4i2d3i2d", 3, 1, 1, 1, 2, 1, 1, 2, 2, 1, 3, 0.5, 2, 3, 1, 2, 1, 1),
+    b"VERSION@10.1;FIXEDWEIGHTS@False;HASID64@True\n"
+    + struct.pack("<2q3q2d3q2d2q", 3, 0, 2**40, 1, 2, 0.5, 0.5, 2, 1, 2**40, 0.5, 0.5, 3, 0),
+    b"VERSION@10.1;FIXEDWEIGHTS@True;HASID64@True\n"
+    + struct.pack("<2q3q2d4q2d3q2d", 3, 1, 1, 1, 2, 1, 1, 2, 2, 1, 3, 0.5, 2, 3, 1, 2, 1, 1),
 ]
-NUMBERS = [struct.pack("<i", k) for k in (0, 1, 2, 3, -1, 2**24, 2**31 - 1, -(2**31))] + [
-    struct.pack("<d", x) for x in (0, -1, 1e308, 1e-320, np.nan, np.inf)
+NUMBERS = [
+    *(struct.pack("<i", k) for k in (0, 1, 2, 3, -1, 2**24, 2**31 - 1, -(2**31))),
+    *(struct.pack("<q", k) for k in (1, 2, -1, 2**40, 2**61, 2**63 - 1, -(2**63))),
+    *(struct.pack("<d", x) for x in (0, -1, 1e308, 1e-320, np.nan, np.inf)),
 ]
+GZIP_BOMB = gzip.compress(b"1 " * 2**20, mtime=0) * 1500  # 3 GB unzipped
 WORDS = [
     *("0", "1", "2", "3", "4", "-1", "-0", "1.0", "1e5", "1e18", "1e308", "1e999", "1e-320"),
     *("nan", "inf", "NA", "2147483648", "9" * 18, "9" * 5000, "1_0", "\u0663", "\u00b2", "a"),
@@ -49,16 +57,14 @@ def damaged_binary(rng: random.Random) -> bytes:
     """A binary sample with a few numbers changed, dropped or repeated."""
     data = bytearray(rng.choice(BINARY_SAMPLES))
     for _ in range(rng.choice([1, 1, 2, 5])):
-        start = max(len(data) - rng.choice([4] * 9 + [1]) * rng.randrange(24), 0)
+        start = max(len(data) - rng.choice([4] * 9 + [1]) * rng.randrange(40), 0)
         new = rng.choice([b"", *NUMBERS, rng.randbytes(4), data[start:]])
         data[start : start + rng.choice([len(new)] * 4 + [0, 4, 999])] = new
     return bytes(data)
 
 
-def damaged(rng: random.Random) -> bytes:
+def damaged_text(rng: random.Random) -> bytes:
     """A sample with a few words changed, in some encoding, and perhaps a few bytes changed."""
-    if rng.random() < 0.4:
-        return damaged_binary(rng)
     words = re.findall(r"[\w.]+|\W", rng.choice(SAMPLES))
     for _ in range(rng.choice([1, 1, 2, 3, 8])):
         start = rng.randrange(len(words) + 1)
@@ -69,6 +75,23 @@ def damaged(rng: random.Random) -> bytes:
     for _ in range(rng.choice([0, 0, 0, 2]) * bool(data)):
         data[rng.randrange(len(data))] = rng.randrange(256)
     return bytes(data)
+
+
+def damaged_gzip(content: bytes, rng: random.Random) -> bytes:
+    """The content in one gzip member or two, and perhaps with a few bytes changed or added."""
+    cut = rng.randrange(len(content) + 1)
+    parts = rng.choice([[content], [content[:cut], content[cut:]]])
+    data = bytearray(b"".join(gzip.compress(part, rng.choice([0, 9]), mtime=0) for part in parts))
+    for _ in range(rng.choice([0, 0, 1, 3])):
+        start, new = rng.randrange(len(data) + 1), rng.choice([b"", rng.randbytes(1), *NUMBERS])
+        data[start : start + rng.choice([len(new)] * 4 + [0, 999])] = new
+    return bytes(data) + (GZIP_BOMB if rng.random() < 0.001 else b"")
+
+
+def damaged(rng: random.Random) -> bytes:
+    """A file of any format."""
+    data = damaged_binary(rng) if rng.random() < 0.45 else damaged_text(rng)
+    return damaged_gzip(data, rng) if rng.random() < 0.25 else data
 
 
 def is_read(path: Path, rng: random.Random) -> bool:

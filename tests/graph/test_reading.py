@@ -1,6 +1,8 @@
 """Neighbour files in the forms that other programs write."""
 
+import gzip
 import struct
+import tracemalloc
 
 import libpysal
 import numpy as np
@@ -8,6 +10,7 @@ import pytest
 from montecarlo import short_run
 
 import gmrfcore as gm
+from gmrfcore.graph import reading
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 PATH = np.eye(4, k=1) + np.eye(4, k=-1)
@@ -71,6 +74,45 @@ def test_a_standardised_swm_gives_its_weights_back(tmp_path):
     records = 3, 1, 7, 1, 8, 1, 2, 8, 2, 7, 9, 0.25, 0.75, 8, 9, 1, 8, 1, 6
     graph = read(tmp_path, b"ID;Unknown\n" + struct.pack("<2i3i2d4i3d3i2d", *records))
     assert graph.adjacency[[1]].data.tolist() == [2, 6]
+
+
+@pytest.mark.parametrize("fixed", [False, True])
+@pytest.mark.parametrize("standardised", [False, True])
+@pytest.mark.parametrize(("integer", "first"), [("i", 7), ("q", 7), ("q", 2**60 + 1)])
+def test_swm_with_integers_of_either_width(integer, first, standardised, fixed, tmp_path):
+    ids = [first + k for k in (3, 0, 1, 2)]
+    data = f"VERSION@10.1;FIXEDWEIGHTS@{fixed};HASID64@{integer == 'q'}\n".encode()
+    data += struct.pack(f"<2{integer}", 4, standardised)
+    for node, row in zip(ids, PATH, strict=True):
+        others = [ids[k] for k in np.flatnonzero(row)]
+        n = len(others)
+        weights = [1 / n if standardised else 1] * (1 if fixed else n)
+        data += struct.pack(f"<{n + 2}{integer}{len(weights) + 1}d", node, n, *others, *weights, n)
+    assert_is_the_path(read(tmp_path, data), ids)
+    with pytest.raises(ValueError, match="truncated"):
+        read(tmp_path, data[:-4])
+
+
+@pytest.mark.parametrize("data", [struct.pack("<16i", *RECORDS), TEXTS[2].encode("utf-16")])
+def test_gzipped_files(data, tmp_path):
+    zipped = gzip.compress(data)
+    assert_is_the_path(read(tmp_path, zipped))
+    assert_is_the_path(read(tmp_path, gzip.compress(data[:9]) + gzip.compress(data[9:])))
+    for damaged in (zipped[:-9], zipped[:-8] + bytes(8), zipped[:10] + b"\xff" * 20):
+        with pytest.raises(ValueError, match="graph is a damaged or truncated gzip file"):
+            read(tmp_path, damaged)
+
+
+def test_unzipping_stops_at_the_limit(tmp_path, monkeypatch):
+    monkeypatch.setattr(reading, "MOST_BYTES", 2**20)
+    bomb = gzip.compress(bytes(2**20)) * 100
+    tracemalloc.start()
+    try:
+        with pytest.raises(ValueError, match="too large unzipped: the limit is 1 MiB"):
+            read(tmp_path, bomb)
+        assert tracemalloc.get_traced_memory()[1] < 2**23
+    finally:
+        tracemalloc.stop()
 
 
 def test_row_standardised_weights():

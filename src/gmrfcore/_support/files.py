@@ -3,10 +3,13 @@
 import codecs
 import contextlib
 import functools
+import gzip
+import io
 import os
 import secrets
 import stat
 import time
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
@@ -14,6 +17,7 @@ from typing import BinaryIO
 from .checks import warn
 from .types import FilePath
 
+_GZIP_MARK = b"\x1f\x8b"
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -33,6 +37,22 @@ def read_bytes(path: FilePath, most_bytes: int) -> bytes:
     if size > most_bytes:
         raise ValueError(f"{name} is too large: the limit is {most_bytes // 2**20} MiB.")
     return bytes(data)
+
+
+def gunzip(data: bytes, most_bytes: int, name: str) -> bytes:
+    """The content of the file with this name if it is gzipped, and otherwise its bytes."""
+    if not data.startswith(_GZIP_MARK):
+        return data
+    content = bytearray()
+    try:
+        with gzip.GzipFile(fileobj=io.BytesIO(data)) as file:
+            while len(content) <= most_bytes and (chunk := file.read(2**16)):
+                content += chunk
+    except (OSError, EOFError, zlib.error) as error:
+        raise ValueError(f"{name} is a damaged or truncated gzip file: {error}.") from None
+    if len(content) > most_bytes:
+        raise ValueError(f"{name} is too large unzipped: the limit is {most_bytes // 2**20} MiB.")
+    return bytes(content)
 
 
 def decode(data: bytes, encoding: str | None, name: str) -> str:
@@ -67,17 +87,29 @@ class _NotPermittedError(NotReplacedError, PermissionError):
     pass
 
 
+def destination(path: FilePath) -> Path:
+    """The full path, if a file can be there."""
+    target = Path(path).resolve()
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"Cannot write {os.fspath(path)}: its folder does not exist.")
+    if target.is_dir():
+        raise IsADirectoryError(f"Cannot write {os.fspath(path)}: it is a folder.")
+    return target
+
+
+def discard(path: Path) -> None:
+    """Remove a file of ours, if the disk allows it."""
+    with contextlib.suppress(OSError):
+        path.unlink()
+
+
 @contextlib.contextmanager
 def replacing(path: FilePath) -> Iterator[BinaryIO]:
     """A file that takes the place of `path` only once it is complete and on the disk.
 
     It gets the permissions of the file that it replaces, and is never more open than that.
     """
-    target = Path(path).resolve()
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"Cannot write {os.fspath(path)}: its folder does not exist.")
-    if target.is_dir():
-        raise IsADirectoryError(f"Cannot write {os.fspath(path)}: it is a folder.")
+    target = destination(path)
     old = target.stat() if target.exists() else None
     partial = target.with_name(f"{target.name[:50]}.{secrets.token_hex(4)}.new")
     try:
@@ -89,7 +121,7 @@ def replacing(path: FilePath) -> Iterator[BinaryIO]:
         if old:
             _copy_access(old, partial)
     except BaseException:
-        partial.unlink(missing_ok=True)
+        discard(partial)
         raise
     _rename(partial, target)
 

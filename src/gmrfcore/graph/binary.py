@@ -12,7 +12,8 @@ from scipy import sparse
 from .._support.types import Floats, Ints
 
 _INLA_MARK = b"\xff" * 4
-# A line of text with a semicolon, then the number of nodes and a flag, as 32-bit integers.
+# A line of text with a semicolon, then the number of nodes and a flag, as 32-bit integers. If
+# they have 64 bits, the number's upper half stands where the flag would, and is zero.
 _SWM_START = re.compile(rb"([^\n\0;]{0,4000};[^\n\0]{0,8000})\n.{3}\0[\0\1]\0{3}", re.DOTALL)
 
 
@@ -28,11 +29,14 @@ def read(data: bytes) -> tuple[sparse.coo_array, list[int]]:
 
 
 class _Cursor:
-    def __init__(self, data: bytes, place: int, order: str) -> None:
-        self.data, self.place, self.order = data, place, order
+    def __init__(self, data: bytes, place: int, order: str, integer: str = "i") -> None:
+        self.data, self.place, self.order, self.integer = data, place, order, integer
+
+    def integers(self, count: int) -> tuple[int, ...]:
+        return self.take(count, self.integer)
 
     def take(self, count: int, kind: str) -> tuple[int, ...]:
-        """Integers ("i") or doubles ("d")."""
+        """Numbers of a kind that `struct` knows."""
         size = count * struct.calcsize(f"<{kind}")
         if not 0 <= size <= len(self.data) - self.place:
             raise self.error("a record does not fit in the file. Is it truncated?")
@@ -51,7 +55,7 @@ def _inla(data: bytes) -> tuple[sparse.coo_array, list[int]]:
     order = {b"\1\0\0\0": "<", b"\0\0\0\1": ">"}.get(data[8:12], order)
     cursor = _Cursor(data, 4, order)
     records: dict[int, tuple[int, ...]] = {}
-    for _ in range(cursor.take(1, "i")[0]):
+    for _ in range(cursor.integers(1)[0]):
         _add(records, cursor)
     records = dict(sorted(records.items()))
     return _links(records, None, cursor), list(records)
@@ -60,10 +64,13 @@ def _inla(data: bytes) -> tuple[sparse.coo_array, list[int]]:
 def _swm(data: bytes, header: bytes) -> tuple[sparse.coo_array, list[int]]:
     """Each node's id, count and neighbours; then its weights, and their sum before standardising.
 
-    From ArcGIS 10.1, the header may say that a node's weights are all equal and stored once.
+    From ArcGIS 10.1, the header may say that a node's weights are all equal and stored once,
+    and that every integer has 64 bits.
     """
-    cursor, fixed = _Cursor(data, len(header) + 1, "<"), b"FIXEDWEIGHTS@TRUE" in header.upper()
-    n, standardised = cursor.take(2, "i")
+    settings = {setting.strip() for setting in header.upper().split(b";")}
+    fixed = b"FIXEDWEIGHTS@TRUE" in settings
+    cursor = _Cursor(data, len(header) + 1, "<", "q" if b"HASID64@TRUE" in settings else "i")
+    n, standardised = cursor.integers(2)
     records: dict[int, tuple[int, ...]] = {}
     weights: list[float] = []
     for _ in range(n):
@@ -76,10 +83,10 @@ def _swm(data: bytes, header: bytes) -> tuple[sparse.coo_array, list[int]]:
 
 
 def _add(records: dict[int, tuple[int, ...]], cursor: _Cursor) -> int:
-    node, count = cursor.take(2, "i")
+    node, count = cursor.integers(2)
     if node in records:
         raise cursor.error(f"node {node} is listed twice.")
-    records[node] = cursor.take(count, "i")
+    records[node] = cursor.integers(count)
     return count
 
 

@@ -201,6 +201,8 @@ class Graph:
     ) -> "Graph":
         """Read an INLA or GMRFLib, GAL, GWT, SWM, GeoBUGS or BayesX file, by its content.
 
+        The file may be gzipped, as GMRFLib's are.
+
         Parameters
         ----------
         weights : bool

@@ -82,7 +82,8 @@ def read(
     path: FilePath, weights: bool, encoding: str | None
 ) -> tuple[sparse.coo_array, Sequence[Label]]:
     """The directed links of a file, and its ids."""
-    name, data = os.fspath(path), files.read_bytes(path, MOST_BYTES)
+    name = os.fspath(path)
+    data = files.gunzip(files.read_bytes(path, MOST_BYTES), MOST_BYTES, name)
     is_binary = binary.is_binary(data)
     text = "" if is_binary else files.decode(data, encoding, name)
     size = len(data) / 4 if is_binary else len(text)
