@@ -10,9 +10,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._support import archive
+from .._support import archive, files
 from .._support.checks import warn
-from .._support.files import NotReplacedError
 from .._support.types import FilePath, Tree
 from .chain import Sampler, Trace
 from .jobs import Job
@@ -26,9 +25,11 @@ class Checkpoint:
 
     def __init__(self, path: FilePath, sampler: Sampler, settings: dict[str, Any]) -> None:
         self.path = os.fspath(path)
+        self.target = files.destination(path)  # a mistaken path is refused before any work
         self.identity = {_MODEL: digest(sampler.identity())} | settings
         self.sampler = sampler
         self.unsaved: Path | None = None  # the last file, if it could not take the path
+        self.failure: type[Exception] | None = None  # of the last attempt, so as to warn once
         self.next_time = 0.0
 
     @property
@@ -36,7 +37,28 @@ class Checkpoint:
         return time.perf_counter() > self.next_time
 
     def save(self, jobs: list[Job]) -> None:
+        """A failure is no reason to lose the run: it warns, and the last whole file stays."""
         started = time.perf_counter()
+        try:
+            self._write(jobs)
+        except files.NotReplacedError as error:
+            self._keep_only(error.kept)
+            self._warn(error, f"{error} The run goes on, and keeps only the latest such file.")
+        except (OSError, MemoryError) as error:
+            self._warn(
+                error,
+                f"Could not write the checkpoint {self.path} ({error!r}). The run goes on and "
+                "tries again, but until that works it can resume only from the last one written. "
+                "Check the disk's room and permissions, or store less with thin= or keep=.",
+            )
+        else:
+            self._keep_only(None)
+            self.failure = None
+        # Writing takes at most a tenth of the run.
+        now = time.perf_counter()
+        self.next_time = now + max(INTERVAL_SECONDS, 9 * (now - started))
+
+    def _write(self, jobs: list[Job]) -> None:
         chains = [
             {
                 "seed": [*job.seed.entropy, *job.seed.spawn_key],  # type: ignore[misc]
@@ -46,18 +68,17 @@ class Checkpoint:
             }
             for job in jobs
         ]
-        earlier, self.unsaved = self.unsaved, None
-        try:
-            archive.write(self.path, "checkpoint", {"identity": self.identity, "chains": chains})
-        except NotReplacedError as error:  # no reason to lose the run
-            self.unsaved = error.kept
-            if not earlier:
-                warn(f"{error} The run goes on, and keeps only the latest such file.")
-        if earlier:
-            earlier.unlink(missing_ok=True)
-        # Writing takes at most a tenth of the run.
-        now = time.perf_counter()
-        self.next_time = now + max(INTERVAL_SECONDS, 9 * (now - started))
+        archive.write(self.target, "checkpoint", {"identity": self.identity, "chains": chains})
+
+    def _keep_only(self, unsaved: Path | None) -> None:
+        if self.unsaved:
+            files.discard(self.unsaved)
+        self.unsaved = unsaved
+
+    def _warn(self, error: Exception, message: str) -> None:
+        if type(error) is not self.failure:
+            warn(message)
+        self.failure = type(error)
 
     def load(self, jobs: list[Job]) -> None:
         """Give the jobs their stored state and draws, if the file exists."""
