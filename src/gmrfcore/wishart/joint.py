@@ -40,7 +40,7 @@ class WishartSystem:
     by_rho: Floats  # the CAR's precision matrices, or else the prior's scale matrices
     rho_weights: Floats  # the logs of their normalising factors
     outcomes: MatrixPrior
-    outcome_scale: float  # times the identity
+    outcome_scale: float  # the prior's scale matrix is this times the identity
     n_edge_moves: int
 
 
@@ -65,7 +65,7 @@ class WishartSampler(Sampler):
         is_car, fixed = problem.spatial == "car", problem.regression
         self.default_thin = 5 if is_car or len(problem.rhos) == 1 else 20
         by_rho, logdets = problem.matrices()
-        df, scale, pinned = problem.df, problem.df - 2, 0
+        df, scale, pinned = problem.df, (problem.df - 2) * problem.outcome_scale, 0
         if not (problem.single or problem.pins_outcome):
             pinned = -1
         if problem.single and isinstance(problem.precision, Gamma):
@@ -151,6 +151,7 @@ class WishartSampler(Sampler):
             problem.df,
             problem.precision,
             problem.single,
+            *([problem.outcome_scale] if problem.outcome_scale != 1 else []),
         )
         graph = problem.graph.adjacency, problem.graph.order
         regression = self.system.design, beta_mean, self.system.beta_precision
@@ -201,7 +202,8 @@ class WishartChain(CompiledChain):
                 problem.graph, problem.df, spatial, system.truncated, problem.pinned, rng
             )
             spatial = prior.draw(30)[-1].copy()
-        outcomes = np.eye(m) * (1.0 if isinstance(problem.precision, Gamma) else problem.precision)
+        precision = 1.0 if isinstance(problem.precision, Gamma) else problem.precision
+        outcomes = np.eye(m) * precision / problem.outcome_scale  # a pinned entry keeps this value
         predictor = self.reference.mean.reshape(m, -1) + rng.normal(0, 0.01, (m, design.shape[1]))
         betas = np.linalg.lstsq(design.T, predictor.T)[0].T.copy()
         curvature = sampler.observations.guess()[1].reshape(m, -1)

@@ -37,7 +37,7 @@ from ..model.observations import Observations, read_observations
 from ..model.regression import Coef
 from ..results.posterior import Context, Posterior
 from ..results.table import Table
-from . import constants, plots, version1
+from . import constants, plots, scale, version1
 from .distribution import check_df
 from .joint import WishartSampler
 from .matrices import BandedGraph
@@ -45,6 +45,7 @@ from .problem import WishartProblem
 
 MOST_NODES_FOR_RHO = 200
 MOST_OUTCOMES, MOST_OUTCOMES_FOR_GRAPH = 50, 12
+LEAST_OUTCOME_SCALE = 1e-6
 
 
 class WishartModel(base.Model):
@@ -52,8 +53,8 @@ class WishartModel(base.Model):
 
     The prior's mode is the proper CAR ``D - rho W``. With one disease the log risks have precision
     ``precision * K``, and the first area's entry of K is fixed (section 3.3). With several they are
-    matrix normal, and the first disease's entry of ``outcome_precision`` is 1 (section 3.4), unless
-    `spatial` is "car".
+    matrix normal, and the first disease's entry of ``outcome_precision`` is ``1 / outcome_scale``
+    (section 3.4), unless `spatial` is "car".
 
     Parameters
     ----------
@@ -76,6 +77,10 @@ class WishartModel(base.Model):
         As in `ArealModel`, with coefficients for each disease. The intercept is by default
         normal with a standard deviation of 1 about the log of the disease's overall ratio, where
         the covariates are at their means.
+    outcome_scale : float
+        For several diseases: the prior's mode of ``outcome_precision`` is the identity over this
+        variance. The paper's 1 is large for most diseases, and then hides their correlations.
+        `sample` warns, and suggests a value, if it is far from what the counts show.
 
     Examples
     --------
@@ -100,6 +105,7 @@ class WishartModel(base.Model):
         covariates: Covariates | None = None,
         coef: Coef | None = None,
         intercept: bool | priors.Normal | None = None,
+        outcome_scale: float = 1.0,
     ) -> None:
         banded, self._graph = BandedGraph(check_graph(graph)), graph
         for island in graph.ids[np.diff(graph.adjacency.indptr) == 0].tolist():
@@ -144,6 +150,7 @@ class WishartModel(base.Model):
             check_df(df),
             _read_precision(precision, single),
             rhos,
+            _read_outcome_scale(outcome_scale, single),
         )
         self._require_proper()
         self._problem = dataclasses.replace(self._problem, pins_outcome=single or spatial != "car")
@@ -239,12 +246,12 @@ class WishartModel(base.Model):
             executor=executor,
             checkpoint=checkpoint,
         )
-        return base.sample(
-            sampler(self._problem_for(settings, sampler)),
-            self._context,
-            {"model": "WishartModel", "method": method},
-            settings,
-        )
+        chosen = sampler(self._problem_for(settings, sampler))
+        if not chosen.problem.single:
+            with one_blas_thread():
+                scale.warn_if_far(chosen.problem, chosen.system, self._rows["outcome"].tolist())
+        info = {"model": "WishartModel", "method": method}
+        return base.sample(chosen, self._context, info, settings)
 
     def plot_outcome_graph(self, posterior: Posterior, *, ax: Axes | None = None) -> Axes:
         """Draw the diseases, with each edge as heavy as its inclusion probability."""
@@ -358,3 +365,15 @@ def _read_precision(precision: Matrix, single: bool) -> priors.Gamma | float:
         if isinstance(precision, priors.Gamma)
         else checks.positive(precision, "precision")
     )
+
+
+def _read_outcome_scale(outcome_scale: float, single: bool) -> float:
+    value = checks.positive(outcome_scale, "outcome_scale")
+    if single and value != 1:
+        raise ValueError("outcome_scale applies to several diseases; for one, give precision.")
+    if not LEAST_OUTCOME_SCALE <= value <= 1 / LEAST_OUTCOME_SCALE:
+        raise ValueError(
+            f"outcome_scale is a variance of log risks, from {LEAST_OUTCOME_SCALE:g} to "
+            f"{1 / LEAST_OUTCOME_SCALE:g}; got {outcome_scale}."
+        )
+    return value

@@ -23,7 +23,8 @@ class WishartProblem:
     df: float
     precision: Gamma | float  # of a single disease
     rhos: Floats
-    pins_outcome: bool = True  # whether the first of several diseases has a precision of 1
+    outcome_scale: float  # the variance of each of several diseases, at the prior's mode
+    pins_outcome: bool = True  # whether the first one's diagonal entry stays at that mode
     levels: Floats | None = None  # by disease, added to the prior mean of the intercept
     origins: Floats | None = None  # by coefficient, what has been taken from its column
 
