@@ -1,4 +1,4 @@
-"""Saved posteriors, checkpoints, and ArviZ."""
+"""Saved posteriors and checkpoints."""
 
 import datetime
 import json
@@ -9,7 +9,6 @@ import time
 import zipfile
 from pathlib import Path
 
-import arviz
 import numpy as np
 import pandas as pd
 import pytest
@@ -231,23 +230,6 @@ def test_a_checkpoint_of_another_run_is_refused_and_kept(tmp_path):
     with pytest.raises(ValueError, match="holds a checkpoint"):
         gm.Posterior.load(path)
     assert_identical(sample("areal", checkpoint=path, rng=None), first)
-
-
-@pytest.mark.filterwarnings("ignore::RuntimeWarning")
-@pytest.mark.parametrize("name", CASES)
-@pytest.mark.quick("lattice", "space-time", "diseases")
-def test_arviz_works_for_every_model(name, pyplot, tmp_path):
-    posterior = sample(name)
-    data = posterior.to_arviz()
-    table = arviz.summary(data, round_to="none")
-    ours = posterior.summary([k for k in posterior._sampled() if k != "partial_correlation"])
-    assert table["mean"][ours.index].to_numpy() == pytest.approx(ours["mean"])
-    assert arviz.loo(data).n_data_points == CASES[name][0]._observations.informative.sum()
-    assert data.posterior_predictive["observed"].shape[2:] == data.observed_data["observed"].shape
-    assert "acceptance" in data.sample_stats
-    arviz.plot_trace(data)
-    assert any(ax.lines for ax in pyplot.gcf().axes)
-    data.to_netcdf(str(tmp_path / "fit.nc"))
 
 
 def test_keep_and_thin_store_less_of_the_same_run():

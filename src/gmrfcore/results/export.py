@@ -8,6 +8,7 @@ import numpy as np
 
 from .._support.extras import require
 from .._support.types import Array, Floats
+from ..inputs import times
 from .context import Context
 
 
@@ -39,22 +40,23 @@ def to_arviz(
     constants: dict[str, Any] = {name: ((), draws[name].flat[0]) for name in context.fixed}
     if stats:
         groups["sample_stats"] = sampled(stats, {k: rows for k, v in stats.items() if v.ndim > 2})
-    if pointwise and context.observations:
-        data, shape = context.observations, draws["risk"].shape[2:]
+    data = context.observations
+    if pointwise and data and data.informative.any():
+        shape = draws["risk"].shape[2:]
         chosen: Any = data.informative.reshape(shape)
         if chosen.all():
             chosen = ...
         else:  # a missing row would count as a perfectly predicted one in LOO
-            keys = itertools.product(*(coords[dim].tolist() for dim in rows))
+            keys = itertools.product(*(_texts(coords[dim]) for dim in rows))
             labels = coords[rows[0]] if len(rows) == 1 else _plain(np.fromiter(keys, object))
             rows, coords["observation"] = ("observation",), labels[data.informative]
-        for group, values in zip(
-            ("log_likelihood", "posterior_predictive"), pointwise, strict=True
-        ):
-            groups[group] = sampled({"observed": values[:, :, chosen]}, {"observed": rows})
-        groups["observed_data"] = dataset(
-            {"observed": (rows, data.observed.reshape(shape)[chosen])}
-        )
+        log_likelihood, predictive = (values[:, :, chosen] for values in pointwise)
+        observed = data.observed.reshape(shape)[chosen]
+        if data.is_count:
+            observed, predictive = _integers(observed), _integers(predictive)
+        groups["log_likelihood"] = sampled({"observed": log_likelihood}, {"observed": rows})
+        groups["posterior_predictive"] = sampled({"observed": predictive}, {"observed": rows})
+        groups["observed_data"] = dataset({"observed": (rows, observed)})
         constants["expected"] = (rows, data.expected.reshape(shape)[chosen])
     if constants:
         groups["constant_data"] = dataset(constants)
@@ -63,11 +65,27 @@ def to_arviz(
     return xarray.DataTree.from_dict(groups)
 
 
+def _integers(counts: Floats) -> Array:
+    """ArviZ knows discrete data by their type. Fractions, or a censored row's NaN, stay floats."""
+    return counts.astype(np.int64) if (counts == np.floor(counts)).all() else counts
+
+
 def _plain(labels: Array) -> Array:
-    """Labels that netCDF can hold and ArviZ can select by: distinct numbers or text."""
-    items = labels.tolist()
-    if len(set(items)) < len(items):
-        return np.arange(len(items))
+    """Labels that netCDF can hold and ArviZ can select by: distinct numbers, dates or text."""
+    items = list(labels) if labels.dtype.kind == "M" else labels.tolist()
     if all(isinstance(item, int | float) for item in items):
-        return np.array(items)
-    return np.array([" / ".join(map(str, k)) if isinstance(k, tuple) else str(k) for k in items])
+        plain = np.array(items)
+    elif all(map(times.is_dated, items)):
+        plain = times.starts(items)
+        fine = plain.astype("M8[ns]")  # the only unit of older xarrays, for years 1678 to 2261
+        plain = fine if (fine.astype(plain.dtype) == plain).all() else plain
+    else:
+        parts = (item if isinstance(item, tuple) else [item] for item in items)
+        plain = np.array([" / ".join(map(str, own)) for own in parts])
+    return plain if len(np.unique(plain)) == len(plain) else np.arange(len(plain))
+
+
+def _texts(labels: Array) -> list[str]:
+    if labels.dtype.kind == "M":
+        return np.datetime_as_string(labels, "auto").tolist()
+    return list(map(str, labels.tolist()))
