@@ -13,7 +13,7 @@ NegativeBinomial(size=Gamma(shape=2, rate=0.1))
 import numpy as np
 
 from . import priors
-from ._support.types import Array, Floats
+from ._support.types import Array, Bools, Floats
 from .inputs.matching import refuse_rows
 from .model import _families
 from .model.family import Counts, Measurements, Trials
@@ -112,6 +112,11 @@ class ZeroInflatedPoisson(Counts):
         if not (zero.low < zero.high if zero.prior else zero.fixed < 1):
             raise ValueError(f"zero_probability must lie between 0 and 1; got {self._probability}.")
         return [zero]
+
+    def _bounded(self, data: Observations) -> tuple[Bools, Bools]:
+        """A zero may be structural at any risk."""
+        below, above = super()._bounded(data)
+        return below, below & above
 
     def _shrunk(self, y: Floats, e: Floats) -> tuple[Floats, Floats]:
         """A zero where many are expected says little."""

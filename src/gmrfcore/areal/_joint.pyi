@@ -1,6 +1,6 @@
 import numpy as np
 
-from .._support.types import Floats, Sparse
+from .._support.types import Array, Floats, Ints, Sparse
 from ..mcmc.adaptation import Reference
 from ._transport import Factorizer, Placer
 from .joint import LatentState
@@ -20,6 +20,9 @@ class ThetaMove:
 
 class MixtureMove:
     def __init__(self, at: Position, mixture: Mixture, rate: float) -> None: ...
+
+class RivalMove:
+    def __init__(self, at: Position, pairs: Array, n_groups: Ints) -> None: ...
 
 class SliceMove:
     def __init__(self, at: Position, means: Floats) -> None: ...
@@ -48,6 +51,7 @@ class Engine:
         theta_move: ThetaMove,
         mixture_move: MixtureMove | None,
         field_move: FieldMove,
+        rival_move: RivalMove,
         slice_move: SliceMove,
     ) -> None: ...
     def tune(self, rng: np.random.Generator, thetas: Floats, reference: Reference) -> None: ...

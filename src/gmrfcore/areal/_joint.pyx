@@ -194,6 +194,60 @@ cdef class MixtureMove:
         return total
 
 
+cdef struct Side:  # see rivals.py
+    int precision, rho
+    double power, offset
+
+
+cdef class RivalMove:
+    """Two random walks for each pair of variances: of their ratio, and of their sum.
+
+    The logs of that ratio and that sum are a map of theta with a constant Jacobian.
+    """
+
+    cdef Position at
+    cdef const Side[:, ::1] pairs
+    cdef const int[::1] n_groups
+
+    def __init__(self, Position at, const Side[:, ::1] pairs, const int[::1] n_groups):
+        self.at, self.pairs, self.n_groups = at, pairs, n_groups
+
+    cdef void step(self, bitgen_t* bits) noexcept nogil:
+        cdef Py_ssize_t k
+        cdef double spread
+        for k in range(self.pairs.shape[0]):
+            # The ratio may be anything, or held by the priors. The sum's sd is sqrt(2 / n).
+            spread = 4 * random_standard_uniform(bits)
+            self._try(k, spread * random_standard_normal(bits), 0, bits)
+            spread = 2.4 * sqrt(2.0 / self.n_groups[k])
+            self._try(k, 0, spread * random_standard_normal(bits), bits)
+
+    cdef void _try(
+        self, Py_ssize_t k, double in_ratio, double in_sum, bitgen_t* bits
+    ) noexcept nogil:
+        cdef double* theta = self.at.trial.theta
+        memcpy(theta, &self.at.theta[0], self.at.theta.shape[0] * sizeof(double))
+        cdef double first = _log_variance(self.pairs[k, 0], theta)
+        cdef double ratio = _log_variance(self.pairs[k, 1], theta) - first
+        cdef double change = in_sum + log1p(exp(ratio)) - log1p(exp(ratio + in_ratio))
+        _scale_variance(self.pairs[k, 0], theta, change)
+        _scale_variance(self.pairs[k, 1], theta, change + in_ratio)
+        self.at.try_theta(0, bits)
+
+
+cdef inline double _log_variance(Side side, const double* theta) noexcept nogil:
+    cdef double total = side.offset - side.power * theta[side.precision]
+    return total - log1p(exp(theta[side.rho])) if side.rho >= 0 else total
+
+
+cdef inline void _scale_variance(Side side, double* theta, double change) noexcept nogil:
+    """The part that rho gives stays as it is."""
+    if side.rho >= 0:
+        theta[side.rho] -= change
+        change += log1p(exp(theta[side.rho])) - log1p(exp(theta[side.rho] + change))
+    theta[side.precision] -= change / side.power
+
+
 cdef class SliceMove:
     """Neal's (2003) shrinkage for each one-sided coefficient, whose prior has unit variance."""
 
@@ -328,6 +382,7 @@ cdef class Engine:
     cdef ThetaMove theta_move
     cdef FieldMove field_move
     cdef MixtureMove mixture_move
+    cdef RivalMove rival_move
     cdef SliceMove slice_move
     cdef int n_moves
     cdef public int n_sweeps
@@ -335,10 +390,10 @@ cdef class Engine:
 
     def __init__(
         self, Position at, *, ThetaMove theta_move, MixtureMove mixture_move, FieldMove field_move,
-        SliceMove slice_move,
+        RivalMove rival_move, SliceMove slice_move,
     ):
         self.at, self.theta_move, self.field_move = at, theta_move, field_move
-        self.mixture_move, self.slice_move = mixture_move, slice_move
+        self.mixture_move, self.rival_move, self.slice_move = mixture_move, rival_move, slice_move
         self.n_moves, self.n_sweeps = (len(at.theta) + 1) // 2, 1
 
     def tune(self, rng, double[:, ::1] thetas, reference):
@@ -377,5 +432,6 @@ cdef class Engine:
                 if self.mixture_move is not None and self.mixture_move.is_due(bits):
                     self.mixture_move.step(bits)
                 self.hyper_acceptance += self.theta_move.step(tuning, bits) / self.n_moves
+            self.rival_move.step(bits)
             self.acceptance = self.field_move.step(tuning, bits)
             self.slice_move.step(bits)

@@ -16,6 +16,7 @@ from ..graph import Graph
 from ..inputs import levels, matching
 from ..inputs.columns import ROW, Column, Role, UsedColumns
 from ..inputs.covariates import Covariate, by_row, design_of, read_covariate
+from ..inputs.matching import tidy
 from ..inputs.times import Times, read_times
 from ..priors import Prior
 
@@ -79,7 +80,9 @@ def read_cells(
     if group is None or isinstance(group, str):
         groups = ["all"] * len(rows) if group is None else labels(group)
     else:
-        groups = [" ".join(map(str, parts)) for parts in zip(*map(labels, group), strict=True)]
+        groups = [
+            " ".join(tidy(str(k)) for k in parts) for parts in zip(*map(labels, group), strict=True)
+        ]
     order = levels.categories(table[group]) if isinstance(group, str) else None
     names, group_of = levels.factor(groups, "group", order)
     times = read_times(labels(time), f"Column {time!r}")

@@ -13,9 +13,10 @@ from ..mcmc.chain import Chain, CompiledChain, Sampler, State, Trace
 from ..model.coefficients import centred
 from ..model.problem import Problem
 from . import version1
-from ._joint import Batch, Engine, FieldMove, MixtureMove, Position, SliceMove, ThetaMove
+from ._joint import Batch, Engine, FieldMove, MixtureMove, Position, RivalMove, SliceMove, ThetaMove
 from ._transport import Factorizer, Placer
 from .latent import Latent, identity
+from .rivals import rivals
 from .separable import separable
 from .survey import Mixture, explore, laplace
 from .system import system_of
@@ -60,6 +61,7 @@ class LatentSampler(Sampler):
         coordinates = centred(problem.regression, problem.observations, separate)
         self.latent = Latent(problem, coordinates, separate_noise=not plan, constrain=True)
         self.system = system_of(self.latent, plan=plan)
+        self.rivals = rivals(self.problem)
         self.stats = dict.fromkeys(STATS, ())
         self.shapes = (
             self.latent.shapes() | {"risk": self.problem.observations.values.shape} | self.stats
@@ -206,6 +208,7 @@ class LatentChain(CompiledChain):
             if state.mixture
             else None,
             field_move=FieldMove(at, state, _TARGET_OF_MANY if has_many else _TARGET),
+            rival_move=RivalMove(at, *self.sampler.rivals),
             slice_move=SliceMove(at, system.offset_means),
         )
         self.factorizer.n_searches, self.engine.n_sweeps = state.n_searches, state.n_sweeps

@@ -128,6 +128,7 @@ class ArealModel(base.Model):
         data_set = DataSet(observations, parameters, fixed, loadings, dict(used), terms)
         self._problem = Problem(data_set, components)
         self._require_proper()
+        self._check_rows(used, ids)
         check_identified(fixed, observations, self._problem.free_lines())
         names = [member.name for member in self._problem.hyper.members]
         names += [*effects, *(f"{name}_id{k}" for name in effects for k in ("", 1, 2)), *_RESERVED]

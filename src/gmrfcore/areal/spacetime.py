@@ -146,7 +146,7 @@ class SpaceTimeModel(ArealModel):
             )
             for name, weights in (("area_effect", None), ("area_slope", centred))
         }
-        self._row_ids, self._shape = keys, shape
+        self._row_ids, self._shape, self._columns = keys, shape, columns
         super().__init__(
             observed,
             exposure,
@@ -324,6 +324,10 @@ class SpaceTimeModel(ArealModel):
         legend = Legend(quantity, "sd" if panel == "sd" else "mean")
         labels = [posterior.coords[dim].tolist() for dim in ("group", "time")]
         return plots.grid_of_maps(regions, values, labels[0], labels[1], legend, ax)
+
+    def _check_rows(self, columns: Mapping[str, Column], ids: Array) -> None:
+        """By the table's own columns."""
+        super()._check_rows(self._columns, ids)
 
     def _require_proper(self) -> None:
         data = self._observations

@@ -82,9 +82,8 @@ def system_of(
     for row, constraint in zip(constraints, latent.constraints, strict=True):
         row[position[constraint.columns]] = constraint.weights
         node = np.array([constraint.pin])
-        weight = _PIN * np.maximum(
-            diagonals[constraint.term][node], 1e-9 * diagonals[constraint.term].max()
-        )
+        own, greatest = diagonals[constraint.term][node], diagonals[constraint.term].max()
+        weight = _PIN * np.where(own > 1e-9 * greatest, own, greatest)  # an island has no entry
         pins.append((constraint.term, sparse.coo_array((weight, (node, node)))))
     return System(
         structure=analysis.structure,

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from .._support.types import Array, Ints, Label
+from .._support.types import Array, Bools, Ints, Label
 from ..graph import Graph
 from ..inputs import matching
 from ..inputs.columns import Column, Role, UsedColumns, pick
@@ -62,6 +62,9 @@ class Effect:
         """The same as `_read`, for rows with these labels and no index."""
         return self._read(list(range(len(ids))), f"The index of {name!r}")
 
+    def _check_reach(self, name: str, mapper: Any, has_data: Bools, is_factor: bool) -> None:
+        """Warn if nodes without data change its prior where there are data."""
+
     def _on(self, data: object, name: str) -> Self:
         """A copy, with the columns of `data` in place of their names."""
         own = copy.copy(self)
@@ -88,6 +91,7 @@ class Effect:
             column = dataclasses.replace(column, role=self._role or ("factor" if side else ""))
             key = used.add(column, self._index_name, f"{name}_id{side}" if side else name)
             mapper = dataclasses.replace(found, column=key)
+        self._check_reach(name, found, loading.T @ data.informative > 0, bool(side))
         rho = self._correlation(f"{name}_rho{side}")
         component = Component(
             name=name,

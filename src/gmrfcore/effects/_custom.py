@@ -1,14 +1,15 @@
 """An effect with the user's own precision matrix."""
 
 import dataclasses
+from collections.abc import Iterable
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import sparse
+from scipy import linalg, sparse
 from scipy.sparse import csgraph
 
 from .._support import checks
-from .._support.types import Array, Ints, Label, Matrix
+from .._support.types import Array, Floats, Ints, Label, Matrix
 from ..inputs import matching
 from ..linalg.errors import NotPositiveDefiniteError
 from ..linalg.field import GMRF
@@ -26,9 +27,9 @@ class Custom(Effect):
     ----------
     structure : sparse or dense matrix
         Symmetric, and positive definite apart from `null_space`. `index` holds the numbers of its
-        rows from 0, or the labels of a DataFrame.
+        rows from 0, or the labels of a DataFrame: those of its index, or else of its header.
     null_space : array, optional
-        Columns that span the null space. The effect is orthogonal to them.
+        Columns that span the null space. The effect is orthogonal to them. They may be redundant.
     scale : bool
         Make the geometric mean of the variances ``1 / precision``.
 
@@ -58,7 +59,13 @@ class Custom(Effect):
             if self._is_labelled
             else np.arange(as_matrix(structure, "structure").shape[0])
         )
-        matrix = as_matrix(matching.align_square(structure, self._ids, "structure"), "structure")
+        header = list(getattr(structure, "columns", ()))
+        is_named = not self._is_labelled and header not in ([], self._ids.tolist())
+        self._header = matching.distinct(header, "structure") if is_named else None
+        matrix = as_matrix(
+            structure if is_named else matching.align_square(structure, self._ids, "structure"),
+            "structure",
+        )
         pattern = Pattern(matrix)
         matrix = kernel_matrix(pattern.matrix(pattern.values(matrix, "structure")))
         n = matrix.shape[0]
@@ -69,8 +76,11 @@ class Custom(Effect):
                 if sparse.issparse(null_space)
                 else null_space
             )
-            null = checks.finite(matching.align(given, self._ids, "null_space"), "null_space")
-            null = null[:, None] if null.ndim == 1 else null
+            own = list(getattr(given, "index", ())) if matching.has_labels(given) else []
+            null = checks.finite(
+                matching.align(given, self._labels_for(own), "null_space"), "null_space"
+            )
+            null = _independent(null[:, None] if null.ndim == 1 else null)
         if null.ndim != 2 or not null.shape[1] < len(null) == n:
             raise ValueError(
                 f"null_space must have {n} rows, and fewer columns; it is {null.shape}."
@@ -91,8 +101,23 @@ class Custom(Effect):
         else:
             self._block = Block([Term(matrix)], n - null.shape[1], normals=np.linalg.qr(null)[0].T)
 
+    def _labels_for(self, wanted: Iterable[Label]) -> Array:
+        """Those of its rows. A header that the data do not go by, such as V1, V2, is no label."""
+        if self._header is None:
+            return self._ids
+        by_header, by_place = (matching.lookup(wanted, ids) for ids in (self._header, self._ids))
+        is_used = max(by_header, default=-1) >= 0 and (-1 not in by_header or -1 in by_place)
+        return self._header if is_used else self._ids
+
+    def _inputs(self, name: str) -> dict[str, object]:
+        is_bare = self._index is None and not self._is_labelled and self._header is None
+        return super()._inputs(name) | (
+            {f"the structure of {name!r}": self._ids} if is_bare else {}
+        )
+
     def _read(self, index: list[Label], name: str) -> Reading:
-        return one_node_a_row(Labelled("", self._ids), matching.positions(index, self._ids, name))
+        ids = self._labels_for(index)
+        return one_node_a_row(Labelled("", ids), matching.positions(index, ids, name))
 
     def _read_own(self, ids: Array, name: str) -> Reading:
         if len(ids) != len(self._ids):
@@ -100,13 +125,23 @@ class Custom(Effect):
                 f"The structure of {name!r} has {len(self._ids)} rows, but the data {len(ids)}. "
                 "Give each row's node with index=."
             )
-        if self._is_labelled and ids.tolist() != list(range(len(ids))):
+        has_labels = self._is_labelled or self._labels_for(ids.tolist()) is self._header
+        if has_labels and ids.tolist() != list(range(len(ids))):
             return self._read(ids.tolist(), f"observed, unlike the structure of {name!r},")
         nodes = self._ids if self._is_labelled else ids
         return one_node_a_row(Labelled("", nodes), np.arange(len(ids)))
 
     def _blocks(self, mapper: Indexed) -> list[Block]:
         return [dataclasses.replace(self._block)]
+
+
+def _independent(columns: Floats) -> Floats:
+    """Those that are not combinations of the others."""
+    if columns.ndim != 2 or not columns.size:
+        return columns
+    sizes = np.linalg.norm(columns, axis=0) + 1e-300
+    triangle, order = linalg.qr(columns / sizes, mode="r", pivoting=True)
+    return columns[:, np.sort(order[: np.count_nonzero(np.abs(np.diag(triangle)) > 1e-10)])]
 
 
 def _free_levels(matrix: sparse.csr_array) -> list[Ints]:

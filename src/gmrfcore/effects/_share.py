@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import optimize, sparse, special
 
+from .._support.checks import warn
 from ..linalg.factor import cholesky
 from ..linalg.field import GMRF
 from ..model.components import Block
@@ -53,6 +54,11 @@ def log_share_prior(prior: PCShare, block: Block) -> Callable[[float], float]:
         )
 
     rate = optimize.brentq(excess_probability, -600 / far, 50 / near)
+    if rate < 0:
+        warn(
+            f"On this graph {prior} needs a negative rate, so it favours a spatial share near 1 "
+            f"and does not shrink. To shrink, give a probability over {near / far:.2f}."
+        )
 
     def log_density(rho: float) -> float:
         logit = special.logit(rho)

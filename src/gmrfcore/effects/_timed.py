@@ -8,7 +8,7 @@ from scipy import sparse
 
 from .. import precisions
 from .._support import checks
-from .._support.types import Array, Floats, Label
+from .._support.types import Array, Bools, Floats, Label
 from ..inputs import levels, matching
 from ..inputs.columns import Column
 from ..inputs.times import read_times
@@ -17,6 +17,9 @@ from ..model import walks
 from ..model.components import Block, Powers, Term
 from ..model.hyperparameters import Spread
 from ._base import ByRow, Effect, Given, Reading, one_node_a_row
+
+# A walk's variance grows as its span to the power 2 order - 1. Empty rows may raise it this much.
+_MOST_STRETCH = 1.6
 
 
 class RandomWalk(Effect):
@@ -61,6 +64,19 @@ class RandomWalk(Effect):
         mapper = walks.Walk("", times.labels[kept], steps, times.calendar, order, scale, is_thinned)
         loading = walks.interpolation(times.steps, steps)[times.codes]
         return mapper, Column(times.labels, times.codes), loading
+
+    def _check_reach(self, name: str, mapper: walks.Walk, has_data: Bools, is_factor: bool) -> None:
+        """Its scale, and an interaction's constraints, are taken over all the nodes."""
+        seen = mapper.steps[has_data]
+        if len(seen) < 2 or not (self._scale or is_factor):
+            return
+        if (np.ptp(mapper.steps) / np.ptp(seen)) ** (2 * self._order - 1) > _MOST_STRETCH:
+            first, last = mapper.nodes[has_data][[0, -1]].tolist()
+            checks.warn(
+                f"The walk in {name!r} reaches far beyond its data, which run from {first} to "
+                f"{last}. That changes its prior, and so the fitted past. To forecast, leave out "
+                "the empty rows and use Posterior.predict."
+            )
 
     def _blocks(self, mapper: walks.Walk) -> list[Block]:
         steps, n = mapper.steps, len(mapper.steps)

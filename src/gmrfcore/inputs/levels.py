@@ -8,7 +8,7 @@ import numpy as np
 
 from .._support.checks import finite, is_polars, warn
 from .._support.types import Array, Ints, Label
-from .matching import distinct, natural, positions
+from .matching import distinct, natural, positions, spelling, tidy
 
 
 def is_categorical(values: object) -> bool:
@@ -70,13 +70,37 @@ def factor(items: Sequence[Any], name: str, order: list[Any] | None = None) -> t
     found = list(dict.fromkeys(items))
     if order is None and all(isinstance(item, float) for item in found):
         return times(items, name, 1e-12)
+    ranks = {label: k for k, label in enumerate(order or ())}
     try:
-        levels = distinct(sorted(found, key=natural if order is None else order.index), name)
+        levels = distinct(
+            _merged(sorted(found, key=ranks.__getitem__ if order else natural), name), name
+        )
+    except KeyError as error:
+        raise ValueError(f"{name} holds {error}, which is not among its levels.") from None
     except TypeError:
         raise TypeError(
             f"{name} mixes labels of different kinds, such as text and numbers."
         ) from None
     return levels, positions(items, levels, name)
+
+
+def _merged(labels: list[Any], name: str) -> list[Any]:
+    """Texts that look the same are one level. Those that may mean the same give a warning."""
+    alike: dict[Any, Any] = {}
+    for label in labels:
+        key = tidy(label) if isinstance(label, str) else label
+        if label == key:  # the tidy one keeps its own place
+            alike.pop(key, None)
+        alike[key] = key if key in alike else label
+    seen: dict[str, str] = {}
+    for text in (label for label in alike.values() if isinstance(label, str) and len(label) > 1):
+        if (first := seen.setdefault(spelling(text).casefold(), text)) != text:
+            warn(
+                f"{name} has both {first!r} and {text!r}, which are taken as two levels. If they "
+                "are one, spell them alike."
+            )
+            break
+    return list(alike.values())
 
 
 def times(values: object, name: str, tolerance: float = 1e-7) -> tuple[Array, Ints]:

@@ -5,6 +5,7 @@ Every model, effect and function does it here. docs/models.md states the rules.
 
 import datetime
 import re
+import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -56,15 +57,22 @@ def distinct(values: Any, name: str) -> Array:
     return array
 
 
+def tidy(text: str) -> str:
+    """As it looks: with accents composed, single spaces, and none at the ends."""
+    if not text.isascii():
+        text = unicodedata.normalize("NFC", text).replace("\ufeff", "").replace("\u200b", "")
+    return " ".join(text.split())
+
+
 def spelling(label: Label) -> str:
     """What labels that mean the same have in common: 1001, 1001.0, "1001" and "01001".
 
-    So do a date, its midnight and its text.
+    So do a date, its midnight and its text; and texts that look the same.
     """
     if isinstance(label, float | np.floating):
         label = int(label) if float(label).is_integer() else f"{label:.12g}"
     is_moment = isinstance(label, datetime.datetime)
-    text = str(label).removesuffix(" 00:00:00") if is_moment else str(label)
+    text = str(label).removesuffix(" 00:00:00") if is_moment else tidy(str(label))
     found = re.fullmatch(r"0*([0-9]+)(\.0*)?", text)
     return found[1] if found else text
 

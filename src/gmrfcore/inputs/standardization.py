@@ -8,8 +8,10 @@ import numpy as np
 
 from .._support import checks
 from .._support.checks import warn
-from .._support.types import Floats, Label
-from . import levels, matching
+from .._support.types import Bools, Floats, Label
+from . import doubles, levels, matching
+from .columns import Column
+from .marks import check_no_data, check_thousands
 
 
 def expected_counts(
@@ -78,10 +80,17 @@ def expected_counts(
 
     flat = people.ravel()
     _refuse_negative(flat, areas[area_of], "population")
+    counts: Floats = np.full(people.shape, np.nan)
     if rates is None:
         counts = checks.floats(matching.align(cases, rows, "cases"), "cases")
         if counts.shape != people.shape:
             raise ValueError(f"cases has shape {counts.shape}, but population {people.shape}.")
+    is_total = _totals(Column(strata, stratum_of), Column(areas, area_of), counts.ravel(), flat)
+    if is_total.any():
+        flat, counts = flat * ~is_total, counts * ~is_total.reshape(counts.shape)
+        if rates is not None and not _is_bare(rates):  # they need have no rate
+            rates = dict.fromkeys(strata[np.unique(stratum_of[is_total])], 0) | dict(rates.items())
+    if rates is None:
         known, counts = ~np.isnan(counts.ravel()), np.where(np.isnan(counts), 0, counts).ravel()
         _refuse_negative(counts, areas[area_of], "cases")
         at_risk, total = np.bincount(stratum_of, flat * known), np.bincount(stratum_of, counts)
@@ -116,6 +125,28 @@ def expected_counts(
     return pandas.Series(
         expected, population.index if area is None else areas.tolist(), name="expected"
     )
+
+
+def _totals(strata: Column, areas: Column, cases: Floats, people: Floats) -> Bools:
+    """The cells that surely are totals of others. It warns of those, and of any that may be."""
+    check_no_data(people, "population", 99_999)
+    check_no_data(cases[~np.isnan(cases)], "cases", 9999)
+    check_thousands(cases, people, "population")
+    labels, is_total = strata.levels.tolist(), np.zeros(len(people), bool)
+    parts = zip(*labels, strict=True) if all(isinstance(k, tuple) for k in labels) else [labels]
+    columns = [("area", areas)]
+    for part in map(list, parts):
+        found = matching.distinct(dict.fromkeys(part), "stratum")
+        columns.append(
+            ("stratum", Column(found, matching.positions(part, found, "")[strata.codes]))
+        )
+    for name, column in columns:
+        if total := doubles.total_level(column, cases, people):
+            is_sure, level = total[1] and name == "stratum", column.levels.tolist()[total[0]]
+            is_total |= is_sure & (column.codes == total[0])
+            outcome = "so it is left out" if is_sure else "so everybody counts twice. Drop its rows"
+            warn(f"{doubles.total_message(name, level)}, {outcome}.")
+    return is_total
 
 
 def _is_bare(rates: object) -> bool:

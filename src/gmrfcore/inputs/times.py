@@ -55,7 +55,9 @@ class Calendar:
         if self.unit in ("", "period"):
             return origin + step if self.unit else step
         if self.unit == "us":
-            return origin + datetime.timedelta(microseconds=step * self.size)
+            later = origin.replace(tzinfo=None) if hasattr(origin, "tzinfo") else origin
+            later += datetime.timedelta(microseconds=step * self.size)  # by the clock on the wall
+            return later.replace(tzinfo=origin.tzinfo) if hasattr(origin, "tzinfo") else later
         year, month = divmod(12 * origin.year + origin.month - 1 + step * self.size, 12)
         last = calendar.monthrange(year, month + 1)[1]
         day = last if _ends_month(origin) else min(origin.day, last)
@@ -138,7 +140,8 @@ def _span(label: Any) -> tuple[np.datetime64, np.datetime64]:
     if isinstance(label, datetime.datetime):
         label = label.date() if label.time() == datetime.time() else label.replace(tzinfo=None)
     start = np.datetime64(str(label) if isinstance(label, int | np.integer) else label)
-    return start.astype("M8[us]"), (start + 1).astype("M8[us]")
+    unit: Any = np.datetime_data(start.dtype)[0]
+    return start.astype("M8[us]"), (start + np.timedelta64(1, unit)).astype("M8[us]")
 
 
 def starts(labels: Sequence[Any]) -> Array:

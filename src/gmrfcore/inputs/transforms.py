@@ -52,6 +52,8 @@ class Evaluator:
                 return value
             case ast.List(items) | ast.Tuple(items):
                 return list(map(self._value, items))
+            case ast.Name(name) if name in _CONTRASTS.values():
+                return _contrast(name)
             case ast.Name(name) | ast.Call(ast.Name("Q"), [ast.Constant(str(name))]):
                 return self.column(name)
             case ast.Attribute(ast.Name("np"), "pi"):

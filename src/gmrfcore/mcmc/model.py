@@ -9,6 +9,8 @@ import numpy as np
 
 from .._support.checks import warn
 from .._support.types import Array, Bools
+from ..inputs import doubles
+from ..inputs.columns import Column
 from ..model.observations import Observations
 from ..model.regression import Regression
 from ..results import convergence
@@ -49,6 +51,11 @@ class Model:
         twin._former = None
         twin._require_proper()
         return twin
+
+    def _check_rows(self, columns: Mapping[str, Column], ids: Array) -> None:
+        """Warn of people who are counted twice."""
+        if (data := self._observations).is_count:
+            doubles.check_rows(columns, data.observed, data.expected, ids)
 
     def _require_proper(self) -> None:
         """Refuse data that leave the posterior improper under a flat prior."""

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from .._support.types import Array, Bools, Bounds, Floats, Identity, Ints
 from ..inputs import matching
+from ..inputs.marks import check_no_data, check_thousands
 from ._likelihood import Likelihood
 from .family import Family, Poisson, family_of
 from .hyperparameters import Hyperparameter
@@ -118,6 +119,15 @@ class Observations:
         expected = np.nan_to_num(self.expected)
         return self.family._dispersed(self.risk(predictor), expected, dispersion)
 
+    def unit_variance(self) -> float:
+        """Roughly, the variance that the family's last parameter gives a predictor when it is 1."""
+        risk, rows = self.risk(np.array([self.level()])), self.informative
+        if not self.family._dispersed(risk, np.array([1e6]), 1).any():
+            return 0.0
+        if self.link == "identity":
+            return float(np.mean(1 / self.expected[rows]))
+        return 1 / float(risk[0] * (1 - risk[0])) if self.link == "logit" else 1.0
+
     def hyperparameters(self) -> list[Hyperparameter]:
         """The family's, with default priors that suit these values."""
         weights = self.expected[self.informative]
@@ -199,6 +209,11 @@ def read_observations(
     data = Observations(family, y, e, _read_bounds(censored, ids, np.isnan(y)))
     matching.refuse_rows(np.isnan(e) & ~np.isnan(data.intervals[0]), e, ids, "expected", _FINITE)
     data = family._checked(data, ids, str(getattr(observed, "name", "")))
+    # A count or a population of a few thousand is no mark, however odd.
+    check_no_data(y[~np.isnan(y)], "observed", 9999 * family._is_count)
+    check_no_data(e[~np.isnan(e)], "expected", 99_999)
+    if family._is_count:
+        check_thousands(y, e, "expected")
     least, most = family._ends(data.expected)
     low, high = np.maximum(data.bounds[0], least), np.minimum(data.bounds[1], most)
     says_nothing = (data.expected == 0) | (low == least) & (high == most)

@@ -4,9 +4,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from .. import priors
-from .._support.types import Array, Bools, Draws, Floats, Identity, Ints
+from .._support.types import Bools, Draws, Floats, Identity, Ints
 
 Coef = priors.Prior | Mapping[str, priors.Prior]
 
@@ -25,6 +26,17 @@ class Regression:
     @property
     def n_intercepts(self) -> int:
         return self.has_intercept * max(self.n_periods, 1)
+
+    @property
+    def intercepts_name(self) -> str:
+        return "the intercept" if self.n_intercepts < 2 else "the periods' intercepts"
+
+    def less_intercepts(self, columns: Floats, rows: Bools) -> Floats:
+        """What the intercepts leave of columns that have these rows: each period's deviations."""
+        if not self.has_intercept:
+            return columns
+        own = sparse.csr_array(self.design[:, : self.n_intercepts])[rows]
+        return columns - own @ (own.T @ columns / np.maximum(own.sum(axis=0), 1)[:, None])
 
     def identity(self) -> Identity:
         """For checkpoints."""
@@ -93,10 +105,7 @@ def regression(
         normals.append(None if flat else normal)
         vague.append(flat or prior is None)
     design = np.array(vectors).reshape(-1, len(informative)).T.copy()
-    label = "the intercept" if n_intercepts < 2 else "the periods' intercepts"
-    labels, loose = np.array([label] * n_intercepts + list(map(repr, names))), np.flatnonzero(vague)
-    _refuse_collinear(design[informative][:, loose], labels[loose])
-    return Regression(
+    result = Regression(
         design,
         np.array([prior.mean if prior else 0.0 for prior in normals]),
         np.array([prior.sd**-2 if prior else 0.0 for prior in normals]),
@@ -104,20 +113,27 @@ def regression(
         names,
         0 if period is None else int(period.max()) + 1,
     )
+    _refuse_collinear(result, informative, np.array(vague, bool))
+    return result
 
 
-def _refuse_collinear(design: Floats, labels: Array) -> None:
+def _refuse_collinear(fixed: Regression, rows: Bools, is_vague: Bools) -> None:
+    """Among the coefficients that have no prior of the user's."""
+    loose = np.flatnonzero(is_vague[fixed.n_intercepts :])
+    design, labels = fixed.design[:, fixed.n_intercepts + loose][rows], []
     if not design.size:
         return
-    if labels[0] == "the intercept":  # then a covariate's origin does not matter
-        design = np.c_[design[:, 0], design[:, 1:] - design[0, 1:]]
-    sizes = np.linalg.norm(design, axis=0)
-    novelty = np.zeros(design.shape[1])
+    has_level = fixed.has_intercept and is_vague[0]
+    if has_level:  # then a covariate's origin does not matter
+        design, labels = design - design[0], [fixed.intercepts_name]
+    sizes, novelty = np.linalg.norm(design, axis=0), np.zeros(len(loose))
+    design = fixed.less_intercepts(design, rows) if has_level else design
     novelty[: len(design)] = np.abs(np.diag(np.linalg.qr(design, mode="r")))
-    repeated = np.flatnonzero(novelty <= 1e-9 * sizes)
-    if len(repeated):
-        earlier = ", ".join(dict.fromkeys(labels[: repeated[0]])) or "nothing"
-        raise ValueError(
-            f"covariates are collinear where there are data: {labels[repeated[0]]} is zero or "
-            f"follows from {earlier}. Drop it, or give it a prior with coef=."
-        )
+    for k, is_repeated in zip(loose, novelty <= 1e-9 * sizes, strict=True):
+        if is_repeated:
+            raise ValueError(
+                f"covariates are collinear where there are data: {fixed.names[k]!r} is zero or "
+                f"follows from {', '.join(labels) or 'nothing'}. Drop it, or give it a prior with "
+                "coef=."
+            )
+        labels.append(repr(fixed.names[k]))

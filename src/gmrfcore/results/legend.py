@@ -50,7 +50,9 @@ class Legend:
         """The statistic of an array (chain, draw, ...)."""
         if self.statistic == "sd":
             return draws.std(axis=(0, 1))
-        return (draws > self.limit if self.statistic == "exceedance" else draws).mean((0, 1), float)
+        if self.statistic == "exceedance":
+            return np.where(np.isnan(draws[0, 0]), np.nan, (draws > self.limit).mean((0, 1)))[()]
+        return draws.mean((0, 1), float)
 
     def colours(self, values: Floats, style: Style) -> dict[str, Any]:
         """Keywords for Matplotlib. Among thousands of values, a few extreme ones are left out."""

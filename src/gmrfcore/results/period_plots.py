@@ -37,7 +37,8 @@ def maps(
     chosen = _spread(present, _MOST_MAPS).tolist() if times is None else _labels(times)
     areas = _column(context, "area")
     cells = areas.codes * len(periods.levels) + periods.codes
-    if len(np.unique(cells)) < len(cells) and not (context.surfaces and polygons is None):
+    has_strata = len(np.unique(cells)) < len(cells) or len(context.shape) > 2
+    if has_strata and not (context.surfaces and polygons is None):
         draws, context = aggregation.to_groups({"risk": risk}, ["area", "time"], _bare(context))
         risk = draws["risk"]
     shown: list[tuple[Regions, Surface | None, Floats]] = []

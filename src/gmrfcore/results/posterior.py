@@ -74,9 +74,13 @@ class Posterior(Mapping[str, Array]):
         """The posterior mean."""
         return self[name].mean(axis=(0, 1), dtype=float)
 
-    def exceedance(self, threshold: float = 1.0, name: str = "risk") -> Floats:
-        """The posterior probability of exceeding a threshold."""
-        return (self[name] > checks.number(threshold, "threshold")).mean(axis=(0, 1))
+    def exceedance(self, threshold: float | None = None, name: str = "risk") -> Floats:
+        """The posterior probability of exceeding a threshold. It is NaN where the value is.
+
+        By default that is 1; but for a rate, a probability or a mean, the level of the whole map.
+        """
+        quantity = self._context.quantity if name == "risk" else Quantity(name)
+        return Legend(quantity, "exceedance", threshold).values(self[name])
 
     def rhat(self, name: str) -> Floats:
         """Rank-normalised split R-hat. It is NaN for a constant, or with under four draws."""

@@ -11,6 +11,7 @@ from ..lattice.lattice import mesh_of
 from ..model.problem import Problem
 from ..results.posterior import Posterior
 from .padding import MOST_INFLATION, Padding, inflation
+from .plateaus import LEVELLED, plateaus
 
 
 def cautions(problem: Problem, padding: Padding, posterior: Posterior) -> Iterator[str]:
@@ -18,6 +19,8 @@ def cautions(problem: Problem, padding: Padding, posterior: Posterior) -> Iterat
     yield from _of_the_range(problem, posterior["range"])
     if mesh_of(problem.field.lattice).has_default_buffer:
         yield from _of_the_mirror(problem, padding, posterior["range"])
+    if "coef" in posterior:
+        yield from _of_plateaus(problem, posterior["coef"])
     if "risk" in posterior:
         yield from _of_shared_cells(problem, posterior)
 
@@ -60,6 +63,21 @@ def _of_the_mirror(problem: Problem, padding: Padding, draws: Floats) -> Iterato
             f"variance at the edge of the map by {factor - 1:.0%}. Give Lattice.from_polygons "
             f"buffer={0.6 * long:.3g}, with fewer n_nodes if that is slow, or bound the range."
         )
+
+
+def _of_plateaus(problem: Problem, draws: Floats) -> Iterator[str]:
+    for plateau in plateaus(problem):
+        k = plateau.beta - problem.regression.n_intercepts
+        share = sum(
+            np.mean(sign * reach * draws[..., k] > LEVELLED)
+            for sign, reach in plateau.reaches.items()
+        )
+        if share > 0.01:
+            yield (
+                f"The data allow no risk at all at one end of {problem.regression.names[k]!r}, so "
+                f"the prior rules {share:.0%} of its coefficient's draws. Give it a prior that you "
+                "believe with coef=, such as Normal(0, 1) for a layer of 0s and 1s."
+            )
 
 
 def _of_shared_cells(problem: Problem, posterior: Posterior) -> Iterator[str]:

@@ -32,7 +32,8 @@ cdef class Density:
     cdef Scales* scales
     cdef const double[::1] beta_centre, prior_mean, prior_precision
     cdef const double[:, ::1] beta_basis
-    cdef double[::1] white, betas, beta_gradient
+    cdef double[::1] white, white_gradient, betas, beta_gradient
+    cdef readonly double[::1] given
     cdef float[::1] window
 
     cdef void evaluate(self, const float* noise, const double* others, Point point) noexcept nogil

@@ -20,6 +20,7 @@ class Point:
 
 class Density:
     pieces: Pieces
+    given: Floats
     parts: dict[str, int]
     def __init__(
         self,

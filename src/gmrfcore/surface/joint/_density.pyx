@@ -51,10 +51,12 @@ cdef class Density:
         self.scales = &chart.scales
         self.beta_centre, self.beta_basis = betas.centre, betas.basis
         self.prior_mean, self.prior_precision = betas.prior_mean, betas.prior_precision
-        self.white, self.betas, self.beta_gradient = np.zeros((3, pieces.n_betas + 1))
+        self.betas, self.beta_gradient = np.zeros((2, pieces.n_betas + 1))
+        self.white, self.white_gradient = np.zeros((2, betas.basis.shape[1] + 1))
+        self.given = np.zeros(betas.n_given)
         self.window = aligned_zeros(pieces.n_window, np.float32)
         self.parts.betas = 0
-        self.parts.kriging = pieces.n_betas
+        self.parts.kriging = betas.n_white
         self.parts.slack = self.parts.kriging + kriging.n_functionals
         self.parts.effects = self.parts.slack + (slack.n_steps if slack is not None else 0)
         self.parts.chart = self.parts.effects + pieces.n_regions * regions.has_effect
@@ -110,13 +112,15 @@ cdef class Density:
         cdef double total = self.chart.forward(others + self.parts.chart)
         self.regions.prepare(self.scales)
         self.modes.forward(self.scales, noise, coefficients)
-        memcpy(&self.white[0], others + self.parts.betas, n_betas * sizeof(double))
+        memcpy(&self.white[0], others + self.parts.betas, self.parts.kriging * sizeof(double))
+        for k in range(self.given.shape[0]):
+            self.white[self.parts.kriging + k] = self.given[k]
         total += self.kriging.forward(
             self.scales, others + self.parts.kriging, coefficients, &self.white[0]
         )
         for k in range(n_betas):
             self.betas[k] = self.beta_centre[k]
-            for j in range(n_betas):
+            for j in range(self.beta_basis.shape[1]):
                 self.betas[k] += self.beta_basis[k, j] * self.white[j]
             total -= self.prior_precision[k] * (self.betas[k] - self.prior_mean[k]) ** 2 / 2
         self.transform.to_window(coefficients, window)
@@ -135,7 +139,7 @@ cdef class Density:
     ) noexcept nogil:
         cdef float* window = &self.window[0]
         cdef double* beta_gradient = &self.beta_gradient[0]
-        cdef double* beta_force = force + self.parts.betas
+        cdef double* beta_force = &self.white_gradient[0]
         cdef Py_ssize_t j, k, n_betas = self.pieces.n_betas
         self.regions.backward(self.scales, others + self.parts.effects, force + self.parts.effects)
         memset(window, 0, self.pieces.n_window * sizeof(float))
@@ -149,12 +153,13 @@ cdef class Density:
                 self.scales, others + self.parts.slack, window, beta_gradient,
                 force + self.parts.slack,
             )
-        for j in range(n_betas):
+        for j in range(self.parts.kriging):
             beta_force[j] = 0
             for k in range(n_betas):
                 beta_force[j] += self.beta_basis[k, j] * beta_gradient[k]
         self.kriging.backward(
             self.scales, others + self.parts.kriging, beta_force, force + self.parts.kriging
         )
+        memcpy(force + self.parts.betas, beta_force, self.parts.kriging * sizeof(double))
         self.modes.backward(self.scales, noise)
         self.chart.backward(force + self.parts.chart)

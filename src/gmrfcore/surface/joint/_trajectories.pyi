@@ -18,6 +18,7 @@ class Batch:
 class Trajectories:
     point: Point
     def __init__(self, density: Density, noise: Floats, others: Floats) -> None: ...
+    def refresh(self) -> float: ...
     def run(
         self,
         n: int,

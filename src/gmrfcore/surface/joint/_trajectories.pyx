@@ -110,6 +110,12 @@ cdef class Trajectories:
         self.point = self.present.point
         density.evaluate(&noise[0], &others[0], self.point)
 
+    def refresh(self):
+        """Return the log density, after the caller has changed what the stages are given."""
+        with nogil:
+            self.density.evaluate(&self.present.noise[0], &self.present.others[0], self.point)
+        return self.point.density
+
     def run(self, Py_ssize_t n, StepControl control, rng, Batch rows, Recorder recorder):
         """Make n iterations, and return the control. Without a recorder they tune the step."""
         cdef bitgen_t* bits = bits_of(rng)

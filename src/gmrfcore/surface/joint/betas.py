@@ -9,7 +9,8 @@ from scipy import linalg
 from ..._support.archive import record
 from ..._support.types import Floats
 from ...model import coefficients
-from ...model.problem import Problem
+from ...model.observations import Observations
+from ...model.regression import Regression
 
 WIDTH = 5  # of the belief that the regression is near the data's level, in the data's scale
 
@@ -23,11 +24,15 @@ class BetaBasis:
     basis: Floats
     prior_mean: Floats
     prior_precision: Floats
+    n_given: int = 0  # the last columns are for the entries of held.py, and not for noise
+
+    @property
+    def n_white(self) -> int:
+        return self.basis.shape[1] - self.n_given
 
 
-def beta_basis(problem: Problem) -> BetaBasis:
+def beta_basis(fixed: Regression, data: Observations) -> BetaBasis:
     """The prior, times a weak belief that the regression is near the data's level."""
-    fixed, data = problem.regression, problem.observations
     one_sided = coefficients.centred(fixed, data, separate=True).one_sided
     offsets = (fixed.design @ one_sided)[data.informative]
     offsets *= np.abs(offsets) > 1e-9 * np.abs(offsets).max(axis=0, initial=0)

@@ -103,19 +103,20 @@ def block_size(domain: Domain) -> tuple[int, int]:
 
 def plan_kriging(survey: Survey, unexplained: Floats, slack: SlackPlan | None) -> KrigingPlan:
     """For a single period."""
-    domain, betas = survey.domain, beta_basis(survey.domain.problem)
+    domain, betas = survey.domain, survey.beta_basis(beta_basis)
     n_modes, design = block_size(domain)[1], linear_design(survey)
     weights, shares = noises(survey, unexplained, slack)
     roots = np.sqrt(weights)
+    on_white = roots[:, None] * (design @ betas.basis[:, : betas.n_white])
     linear = Linear(
         data=roots * (survey.stand_in.pseudo - survey.offset - design @ betas.centre),
         convexity=roots * survey.convexity,
         on_modes=mode_means(domain, survey.slopes * domain.by_piece(roots), n_modes),
-        on_betas=roots[:, None] * (design @ betas.basis),
-        on_given=np.zeros(design.shape),
+        on_betas=np.c_[on_white, 0 * survey.on_given],
+        on_given=np.c_[0 * on_white, roots[:, None] * survey.on_given],
         noise_shares=shares,
     )
-    one, part = np.ones((1, 1)), plan_pattern(survey, linear, slice(None), 1.0)
+    one, part = np.ones((1, 1)), plan_pattern(survey, linear, slice(betas.n_white), 1.0)
     return KrigingPlan(block_of(domain, n_modes), one, one, [part], betas)
 
 

@@ -13,6 +13,8 @@ import numpy as np
 from scipy import linalg, sparse
 
 from ..._support.types import Array, Floats
+from ...model.observations import Observations
+from ...model.regression import Regression
 from . import kriging
 from .betas import WIDTH, BetaBasis
 from .kriging import KrigingPlan, Linear
@@ -88,17 +90,18 @@ class Margin:
 def plan_periods(survey: Survey, unexplained: Floats, slack: SlackPlan | None) -> KrigingPlan:
     """`unexplained` is what the block leaves in each predictor, as a variance."""
     domain, periods, design = survey.domain, survey.domain.periods, kriging.linear_design(survey)
-    betas, n_levels = _loose_basis(survey), domain.problem.regression.n_intercepts
+    betas, n_levels = survey.beta_basis(_loose_basis), domain.problem.regression.n_intercepts
     level_sd = betas.basis[0, 0] if n_levels else 0.0
     weights = kriging.noises(survey, 0 * unexplained, slack)[0]
     margin = Margin(survey, weights, unexplained, level_sd)
-    # The columns are the data, their convexity, and then what each coefficient takes from them.
+    # The columns are the data, their convexity, and what each coefficient and entry takes.
     residual = survey.stand_in.pseudo - survey.offset - design @ betas.centre
-    data = np.c_[residual, survey.convexity, design @ betas.basis[:, n_levels:]]
+    loose, n_loose = betas.basis[:, n_levels : betas.n_white], betas.n_white - n_levels
+    data = np.c_[residual, survey.convexity, design @ loose, survey.on_given]
     fit = margin.fit(data)
-    mean, root = _coefficients(data.T @ fit.weighted)
-    recast = linalg.block_diag(np.eye(2), root)
-    recast[2:, 0] = -mean
+    means, root = _coefficients(data.T @ fit.weighted, n_loose)
+    recast = linalg.block_diag(np.eye(2), root, np.eye(betas.n_given))
+    recast[2 : 2 + n_loose, np.r_[0, 2 + n_loose : len(recast)]] = -means
 
     totals = np.bincount(periods.of_row, weights / (1 + weights * unexplained))
     patterns, levels = _patterns(margin.correlations, totals)
@@ -123,7 +126,7 @@ def plan_periods(survey: Survey, unexplained: Floats, slack: SlackPlan | None) -
         own = left + on_level * own_levels[k]
         own += loading[:, None] * margin.roughness * areas[k, periods.area]
         own = (pool @ (roots[:, None] * own) + on_modes @ modes[k]) @ recast
-        on_betas, on_given = np.zeros((2, len(own), design.shape[1]))
+        on_betas, on_given = np.zeros((2, len(own), betas.basis.shape[1]))
         mine = slice(k, k + bool(n_levels))
         on_betas[:, mine], on_given[:, n_levels:] = pool @ (roots[:, None] * on_level), own[:, 2:]
         linear = Linear(
@@ -138,18 +141,18 @@ def plan_periods(survey: Survey, unexplained: Floats, slack: SlackPlan | None) -
 
     betas = dataclasses.replace(
         betas,
-        centre=betas.centre + betas.basis[:, n_levels:] @ mean,
+        centre=betas.centre + loose @ means[:, 0],
         basis=np.c_[
             betas.basis[:, :n_levels] @ levels[:n_levels, :n_levels],
-            betas.basis[:, n_levels:] @ root,
+            loose @ root,
+            betas.basis[:, betas.n_white :] - loose @ means[:, 1:],
         ].copy(),
     )
     return KrigingPlan(kriging.block_of(domain, modes.shape[1]), patterns, inverse, parts, betas)
 
 
-def _loose_basis(survey: Survey) -> BetaBasis:
+def _loose_basis(fixed: Regression, data: Observations) -> BetaBasis:
     """The prior, times a weak belief that each period's level is near that of the data."""
-    fixed, data = survey.domain.problem.regression, survey.domain.problem.observations
     n, weak = fixed.n_intercepts, (WIDTH * data.scale) ** -2
     columns = fixed.design[:, n:]
     sizes = columns.var(axis=0) if n else np.mean(columns**2, axis=0)
@@ -161,11 +164,13 @@ def _loose_basis(survey: Survey) -> BetaBasis:
     return BetaBasis(centre, basis, fixed.mean, fixed.precision)
 
 
-def _coefficients(products: Floats) -> tuple[Floats, Floats]:
-    """The mean of the white coefficients, and a root of their covariance."""
-    information, turn = np.linalg.eigh((products + products.T)[2:, 2:] / 2)
+def _coefficients(products: Floats, n: int) -> tuple[Floats, Floats]:
+    """The n white coefficients' fits to the data and to each entry; a root of their covariance."""
+    own = slice(2, 2 + n)
+    information, turn = np.linalg.eigh((products + products.T)[own, own] / 2)
     root = turn / np.sqrt(1 + information.clip(0))
-    return root @ (root.T @ products[2:, 0]), root
+    targets = products[own, 0], *products[own, 2 + n :].T
+    return np.transpose([root @ (root.T @ target) for target in targets]), root
 
 
 def _patterns(correlations: Floats, totals: Array) -> tuple[Floats, Floats]:

@@ -103,7 +103,8 @@ class JointChain(Chain):
                 self.kernels.rechart(np.r_[position.settled, position.history])
             self.iteration, n = max(self.iteration, position.age), n - 1
         while n:
-            count = min(n, _MOST_ROWS, self.surface.until_kept())
+            count = 1 if position.transport.held else min(n, _MOST_ROWS, self.surface.until_kept())
+            self.kernels.move_held()
             self.kernels.trajectories.run(
                 count, position.control, self.rng, self.batch, self.recorder
             )

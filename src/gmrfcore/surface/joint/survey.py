@@ -1,6 +1,7 @@
 """What a few draws say of the posterior: where the likelihood is, and how nearly linear."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,11 +11,14 @@ from ..._support.archive import record
 from ..._support.types import Array, Floats
 from ...mcmc.adaptation import SD_LIMITS
 from ...model.observations import Observations
+from ...model.regression import Regression
 from ._cosine import Transform
 from ._modes import normals
 from ._pixels import PixelSums
+from .betas import BetaBasis
 from .chart import Places
 from .domain import Domain
+from .held import Held
 
 N_SAMPLES = 16  # whole draws for a fit; their mean is then within a quarter of an sd
 
@@ -67,9 +71,14 @@ class Survey:
     """
 
     def __init__(
-        self, domain: Domain, history: Floats, samples: list[Sample], rng: np.random.Generator
+        self,
+        domain: Domain,
+        history: Floats,
+        samples: list[Sample],
+        held: Held | None,
+        rng: np.random.Generator,
     ) -> None:
-        self.domain, self.history, self.rng = domain, history, rng
+        self.domain, self.history, self.held, self.rng = domain, history, held, rng
         self.scales = history.mean(axis=0)
         self.transform, self.sds = Transform(domain.layout), domain.sds(self.scales)
         data, self.covariates = domain.problem.observations, domain.pieces.covariates
@@ -91,6 +100,18 @@ class Survey:
         self.offset = mean_predictor - domain.by_region(self.slopes * mean_value)
         # The part of the offset that grows with the variance within a region (Jensen's inequality).
         self.convexity = mean_predictor - self._predict(mean_value)[0]
+        self.on_given = np.zeros((len(mean), 0))  # the derivatives in the entries of `held`
+        if held:
+            draws, totals = np.array([own.betas for own in samples]), domain.by_region(self.slopes)
+            constant, columns = held.linearised(domain.problem.regression, draws)
+            self.offset, self.on_given = self.offset + totals * constant, totals[:, None] * columns
+
+    def beta_basis(self, make: Callable[[Regression, Observations], BetaBasis]) -> BetaBasis:
+        """`make` is for the coefficients that are not held."""
+        fixed, data = self.domain.problem.regression, self.domain.problem.observations
+        if not self.held:
+            return make(fixed, data)
+        return self.held.embedded(make(self.held.others(fixed), data), fixed)
 
     def unexplained(self, n_modes: int) -> Floats:
         """The variance of a prior field's pull on each region that the linear model misses.

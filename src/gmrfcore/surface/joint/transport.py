@@ -20,6 +20,7 @@ from ._regions import Regions
 from ._slack import Slack
 from .chart import ChartPlan, fit_chart
 from .domain import Domain
+from .held import Held
 from .kriging import KrigingPlan, block_size, plan_kriging
 from .patterns import plan_periods
 from .slack import SlackPlan, plan_slack
@@ -35,6 +36,7 @@ class TransportPlan:
     stand_in: StandIn
     kriging: KrigingPlan
     slack: SlackPlan | None
+    held: Held | None
 
     def density(self, domain: Domain) -> Density:
         """Kernels for one chain."""
@@ -59,7 +61,7 @@ class TransportPlan:
 
     def n_others(self, domain: Domain) -> int:
         """The length of a position, apart from the modes' noise."""
-        n_regions, n_betas = domain.pieces.design.shape
+        n_regions, n_betas = len(domain.pieces.design), self.kriging.betas.n_white
         n_steps = len(self.slack.chosen) if self.slack else 0
         n_functionals = sum(len(part.data) for part in self.kriging.parts)
         n_effects = n_regions * domain.places.has_effect
@@ -71,15 +73,21 @@ class TransportPlan:
 
 
 def fit_transport(
-    domain: Domain, history: Floats, samples: list[Sample], rng: np.random.Generator
+    domain: Domain,
+    history: Floats,
+    samples: list[Sample],
+    held: Held | None,
+    rng: np.random.Generator,
 ) -> TransportPlan:
     """From the scales of recent draws, in rows, and a few whole draws."""
-    survey = Survey(domain, history, samples, rng)
+    survey = Survey(domain, history, samples, held, rng)
     unexplained = survey.unexplained(block_size(domain)[1])
     slack = plan_slack(survey, unexplained)
     kriging = (plan_periods if domain.periods.n > 1 else plan_kriging)(survey, unexplained, slack)
     ridge = _ridge(domain, survey.scales, kriging.signals(domain.correlations(survey.scales)))
-    return TransportPlan(fit_chart(domain.scales, history, ridge), survey.stand_in, kriging, slack)
+    return TransportPlan(
+        fit_chart(domain.scales, history, ridge), survey.stand_in, kriging, slack, held
+    )
 
 
 def _ridge(domain: Domain, scales: Floats, signals: Floats) -> Floats:

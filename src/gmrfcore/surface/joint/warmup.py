@@ -25,6 +25,7 @@ from ._density import Density
 from ._modes import normals
 from ._trajectories import Batch, Trajectories
 from .domain import Domain
+from .held import held_among
 from .survey import N_SAMPLES, Sample
 from .transport import TransportPlan, fit_transport
 
@@ -77,6 +78,7 @@ class Position:
     control: StepControl
     noise: Array
     others: Floats
+    held: Floats  # the coefficients that trajectories do not move
     length: int  # of the present window
     age: int = 0  # iterations of warm-up
     history: list[Floats] = field(default_factory=list)
@@ -98,7 +100,13 @@ class Position:
         normals(rng, noise)
         others[len(others) - len(domain.axes) :] *= _SCATTER / chart.WIDENING
         return Position(
-            self.transport, self.settled, self.control | {"count": 0}, noise, others, length
+            self.transport,
+            self.settled,
+            self.control | {"count": 0},
+            noise,
+            others,
+            self.held.copy(),
+            length,
         )
 
 
@@ -116,7 +124,9 @@ def _position_at(
         count=0,
     )
     noise = np.zeros(domain.layout.n_coefficients, np.float32)
-    return Position(transport, settled, control, noise, np.zeros(transport.n_others(domain)), 0)
+    return Position(
+        transport, settled, control, noise, np.zeros(transport.n_others(domain)), np.zeros(0), 0
+    )
 
 
 class Kernels:
@@ -132,6 +142,7 @@ class Kernels:
         """The first of `others` have just been drawn, with no test that could reject them."""
         self.density: Density = self.position.transport.density(self.domain)
         self.batch = Batch(1, self.density)
+        self._give_held()
         if n_fresh:
             self._draw_in(n_fresh)
         self.trajectories = Trajectories(self.density, self.position.noise, self.position.others)
@@ -149,9 +160,24 @@ class Kernels:
                 break
             others[:n_fresh] /= 2
 
+    def _give_held(self) -> None:
+        if held := self.position.transport.held:
+            np.asarray(self.density.given)[:] = held.entries(self.position.held)
+
+    def move_held(self) -> None:
+        """A slice step for each coefficient that is held, if there are any."""
+
+        def log_density() -> float:
+            self._give_held()
+            return self.trajectories.refresh()
+
+        if held := self.position.transport.held:
+            held.step(self.position.held, log_density, self.rng)
+
     def tune(self) -> None:
         """One iteration of warm-up."""
         position, point = self.position, self.trajectories.point
+        self.move_held()
         position.control = self.trajectories.run(1, position.control, self.rng, self.batch, None)
         position.age += 1
         position.history.append(np.array(point.scales))
@@ -167,7 +193,9 @@ class Kernels:
         The hyperparameters and the modes' noise stay as they are, and other noise is drawn anew.
         """
         position = self.position
-        position.transport = fit_transport(self.domain, history, position.samples, self.rng)
+        position.transport = fit_transport(
+            self.domain, history, position.samples, position.transport.held, self.rng
+        )
         position.others = self.rng.standard_normal(position.transport.n_others(self.domain))
         position.settled, position.length, position.history, position.samples = (
             history,
@@ -235,7 +263,7 @@ class Pilot:
         first, *lengths = _PILOT_WINDOWS if warmup >= _SHORT_WARMUP else _SHORT_PILOT_WINDOWS
         scales = domain.scales.first_guess()[0][None]
         origin = _position_at(
-            domain, fit_transport(domain, scales, [], self.rng), scales, _FIRST_STEP
+            domain, fit_transport(domain, scales, [], None, self.rng), scales, _FIRST_STEP
         )
         self.position = position = origin.scattered(domain, self.rng, first)
         kernels = Kernels(domain, position, self.rng)
@@ -269,6 +297,10 @@ class Pilot:
 
     def position_on(self, domain: Domain) -> Position:
         """One with a transport fitted to the last window, on a domain that may be padded."""
-        window = self.position.window()
-        transport = fit_transport(domain, window, self.position.samples, self.rng)
-        return _position_at(domain, transport, window, self.position.control["step"])
+        window, samples = self.position.window(), self.position.samples
+        held = held_among(domain.problem, np.array([sample.betas for sample in samples]))
+        transport = fit_transport(domain, window, samples, held, self.rng)
+        position = _position_at(domain, transport, window, self.position.control["step"])
+        if held:
+            position.held = samples[-1].betas[held.betas].clip(*held.grids[:, [1, -2]].T)
+        return position
