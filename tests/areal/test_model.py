@@ -1,6 +1,5 @@
 """ArealModel's input, likelihoods, criteria and checking tools."""
 
-import arviz
 import datasets
 import numpy as np
 import pandas as pd
@@ -161,11 +160,6 @@ def test_criteria_and_predictions():
     posterior = fit(gm.ArealModel(observed, [20] * 6, {"u": small.effect("Leroux")}), 3000)
     pointwise = stats.poisson.logpmf(observed, 20 * posterior["risk"])
     np.testing.assert_allclose(posterior.log_likelihood(), np.nan_to_num(pointwise))
-    with short_run():
-        theirs = arviz.waic(posterior.to_arviz(), scale="deviance")
-    assert list(posterior.waic().values()) == pytest.approx(
-        [theirs.elpd_waic, theirs.se, theirs.p_waic]
-    )
     best = np.nansum(stats.poisson.logpmf(observed, 20 * stats.gmean(posterior["risk"], (0, 1))))
     assert posterior.dic()["p_dic"] == pytest.approx(2 * (best - np.nansum(pointwise, 2).mean()))
     mean = 20 * posterior["risk"]

@@ -158,7 +158,7 @@ def test_clean_tables_stay_quiet(seed):
     "folder", ["michigan_heart", "new_mexico_lung", "ohio_lung", "pennsylvania"]
 )
 def test_real_tables_by_strata_stay_quiet(folder):
-    table = pd.read_csv(next(datasets.path(folder).glob("count*s.csv")))
+    table = pd.read_csv(datasets.path(f"{folder}/{'strata' if folder[0] == 'p' else 'counts'}.csv"))
     cases = next(name for name in ("cases", "deaths") if name in table)
     keys = [name for name in table if name not in (cases, "population", "name", "fips")]
     for n in range(1, len(keys) + 1):
