@@ -153,10 +153,19 @@ def reproject(regions: Regions, crs: CRS | None, others: Array | None = None) ->
     return replace(regions, shapes=repair(shapes, regions.ids), crs=crs)
 
 
+def degrees_of(crs: CRS) -> CRS:
+    """The longitude and latitude that go with a plane. Its own may be in grads, or from Paris."""
+    own = crs.geodetic_crs
+    is_usual = own and own.prime_meridian and not own.prime_meridian.longitude
+    if own and is_usual and np.isclose(own.axis_info[0].unit_conversion_factor, np.pi / 180):
+        return own
+    return require("pyproj").CRS.from_epsg(4326)
+
+
 def areal_scale(x: Array, y: Array, crs: CRS) -> Array:
     """Area on the map over area on the ground, at these points. It is NaN off the globe."""
     pyproj, unit = require("pyproj"), crs.axis_info[0].unit_conversion_factor
-    inverse = pyproj.Transformer.from_crs(crs, crs.geodetic_crs, always_xy=True)
+    inverse = pyproj.Transformer.from_crs(crs, degrees_of(crs), always_xy=True)
     step = 100 / unit
     points = []
     for dx, dy in ((0, 0), (step, 0), (0, step)):

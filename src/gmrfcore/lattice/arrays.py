@@ -1,100 +1,87 @@
 """Arrays with a value for each cell. Coordinates that come with them are used."""
 
 import os
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from .._support import checks
 from .._support.checks import warn
-from .._support.types import Floats
+from .._support.types import Array, Floats, Ints
+from .axes import across_of, axes_of, has_crs, is_labelled
+from .density import as_counts
+from .description import Description, as_numbers, describe_array
+from .frame import Frame
 from .mesh import Mesh
 
-_NO_DATA_KEYS = ("_FillValue", "missing_value", "nodata", "nodatavals")
-_ACROSS = ("x", "lon", "long", "longitude", "easting")
-_DOWN = ("y", "lat", "latitude", "northing")
+
+@dataclass(frozen=True)
+class OnLattice:
+    """Stored values, north-up. Their shape is not checked yet."""
+
+    values: Floats
+    description: Description
+
+    def people(self, mesh: Mesh) -> Floats:
+        """In each cell."""
+        values = self.description.decode(self.values.copy(), "population")
+        return as_counts(values, Frame.of_grid(mesh.grid, mesh.regions.crs), self.description)
 
 
-def axes_of(values: Any) -> tuple[str, str] | None:
-    """The dimensions that run down and across a DataArray, if something places it on a map."""
-    if not (hasattr(values, "indexes") and hasattr(values, "dims")):
-        return None
-
-    def find(names: tuple[str, ...]) -> str | None:
-        for dim in values.dims:
-            axis = str(values[dim].attrs.get("axis", "")).lower()
-            if str(dim).lower() in names or axis == names[0]:
-                return dim
-        return None
-
-    down, across = find(_DOWN), find(_ACROSS)
-    if down is None or across is None:
-        return None
-    return (down, across) if across in values.indexes or has_crs(values) else None
-
-
-def has_crs(values: Any) -> bool:
-    """Of a DataArray."""
-    keys = {key for part in (values, *values.coords.values()) for key in part.attrs}
-    return bool(keys & {"crs", "crs_wkt", "spatial_ref"})
-
-
-def is_on_lattice(values: object, mesh: Mesh) -> bool:
-    """Whether a DataArray has no CRS, and is to be taken cell by cell."""
-    if not hasattr(values, "dims"):
+def is_on_lattice(values: Any, mesh: Mesh) -> bool:
+    """Whether a DataArray has no CRS, and is to be taken cell by cell. Its values are not read."""
+    if not is_labelled(values):
         return False
     if has_crs(values) or not len(mesh.regions.shapes):
         return not len(mesh.regions.shapes)
-    try:
-        return on_grid(values, mesh, "").shape == mesh.grid.shape
-    except ValueError:
-        return False
+    dims = axes_of(values) or values.dims[-2:]
+    has_shape = tuple(values.sizes[dim] for dim in dims) == mesh.grid.shape
+    if len(dims) < 2 or not all(dim in values.indexes for dim in dims):
+        return has_shape
+    y, x = (checks.floats(values.indexes[dim], "The coordinates") for dim in dims)
+    return _orders(y, x, mesh) is not None or (has_shape and _are_positions(y, x))
 
 
-def is_one_layer(values: object, mesh: Mesh) -> bool:
+def is_one_layer(values: Any, mesh: Mesh) -> bool:
     """Whether `covariates` is one raster or array on the lattice, and not a table of several."""
     if isinstance(values, str | os.PathLike) or hasattr(values, "read_masks"):
         return True
-    if hasattr(values, "indexes") and hasattr(values, "dims") and hasattr(values, "ndim"):
-        return any(str(dim).lower() in _ACROSS for dim in values.dims)
+    if is_labelled(values):
+        return across_of(values) is not None
     return isinstance(values, np.ndarray) and values.shape == mesh.grid.shape
 
 
 def on_grid(values: Any, mesh: Mesh, name: str) -> Floats:
-    """North-up, and NaN where a DataArray declares that it has no data."""
-    if checks.is_pandas(values) and values.ndim == 2 and values.index.dtype.kind == "f":
-        return _oriented(checks.floats(values, name), [values.index, values.columns], mesh, name)
-    if not hasattr(values, "indexes"):
-        return checks.floats(values, name)
-    values = values.squeeze([dim for dim in values.dims[:-2] if values.sizes[dim] == 1], drop=True)
-    if values.ndim == 2 and str(values.dims[0]).lower() in _ACROSS:
-        values = values.T
-    array = without_no_data(values, name)
-    if values.ndim != 2 or not all(dim in values.indexes for dim in values.dims):
-        return array
-    return _oriented(array, [values.indexes[dim] for dim in values.dims], mesh, name)
+    found = on_lattice(values, mesh, name)
+    return found.description.of_covariate(found.values, name).decode(found.values, name)
 
 
-def without_no_data(values: Any, name: str) -> Floats:
-    """As floats, with NaN for any value that its attributes call missing."""
-    array, attributes = checks.floats(values, name), getattr(values, "attrs", {})
-    for key in attributes.keys() & _NO_DATA_KEYS:
-        marks = checks.floats(attributes[key], f"The {key} of {name}").ravel()
-        array[np.isclose(array[..., None], marks, rtol=1e-7, atol=0).any(axis=-1)] = np.nan
-    return array
+def on_lattice(values: Any, mesh: Mesh, name: str) -> OnLattice:
+    """From an array, a DataArray, or a DataFrame whose labels are coordinates."""
+    axes, description = [], Description()
+    if is_labelled(values):
+        own = axes_of(values) or values.dims[-2:]
+        values = values.squeeze([k for k, n in values.sizes.items() if n == 1 and k not in own])
+        if values.ndim == 2 and across_of(values) == values.dims[0]:
+            values = values.T
+        axes, description = [values.indexes.get(dim) for dim in values.dims], describe_array(values)
+    elif checks.is_pandas(values) and values.ndim == 2 and values.index.dtype.kind == "f":
+        axes = [values.index, values.columns]
+    is_table = checks.is_pandas(values) or checks.is_polars(values)
+    stored: Array = checks.floats(values, name) if is_table else np.array(values, subok=True)
+    array, description = as_numbers(stored, description, name)
+    if len(axes) == 2 and all(axis is not None for axis in axes):
+        array = _oriented(array, axes, mesh, name)
+    return OnLattice(array, description)
 
 
 def _oriented(array: Floats, axes: list[Any], mesh: Mesh, name: str) -> Floats:
-    grid, (y, x) = mesh.grid, (checks.floats(axis, f"The coordinates of {name}") for axis in axes)
-    # The coordinates may have been stored in single precision.
-    slack = 0.01 * grid.cell_size + 2e-7 * np.abs(grid.bounds).max()
+    y, x = (checks.floats(axis, f"The coordinates of {name}") for axis in axes)
     for values, down, across in ((array, y, x), (array.T, x, y)):
-        rows, columns = np.argsort(-down), np.argsort(across)
-        if values.shape == grid.shape:
-            gaps = np.r_[down[rows] - grid.y, across[columns] - grid.x]
-            if np.abs(gaps).max() < slack:
-                return values[np.ix_(rows, columns)]
-    if all((axis == np.arange(len(axis))).all() for axis in (y, x)):
+        if orders := _orders(down, across, mesh):
+            return values[np.ix_(*orders)]
+    if _are_positions(y, x):
         return array
     if len(mesh.regions.shapes):
         raise ValueError(
@@ -107,3 +94,18 @@ def _oriented(array: Floats, axes: list[Any], mesh: Mesh, name: str) -> Floats:
             "the same way up as the array of labels."
         )
     return array
+
+
+def _orders(y: Floats, x: Floats, mesh: Mesh) -> tuple[Ints, Ints] | None:
+    """Of the rows and the columns, if these are the lattice's coordinates."""
+    grid, rows, columns = mesh.grid, np.argsort(-y), np.argsort(x)
+    if (len(y), len(x)) != grid.shape:
+        return None
+    # The coordinates may have been stored in single precision.
+    slack = 0.01 * grid.cell_size + 2e-7 * np.abs(grid.bounds).max()
+    gaps = np.r_[y[rows] - grid.y, x[columns] - grid.x]
+    return (rows, columns) if np.abs(gaps).max() < slack else None
+
+
+def _are_positions(y: Floats, x: Floats) -> bool:
+    return all((axis == np.arange(len(axis))).all() for axis in (y, x))

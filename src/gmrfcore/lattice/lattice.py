@@ -16,7 +16,10 @@ from .._support.types import CRS, Array, Bools, Floats, Ints, Polygons, RasterLi
 from ..inputs import matching
 from . import rasters
 from . import weights as weighting
-from .arrays import is_on_lattice, without_no_data
+from .arrays import is_on_lattice
+from .axes import is_labelled
+from .bands import open_raster
+from .description import describe_array
 from .grid import Grid
 from .mesh import Mesh, check_length
 from .pixels import populated
@@ -125,10 +128,10 @@ class Lattice:
         if len(shape) != 2:
             raise ValueError(f"array must have two dimensions; its shape is {shape}.")
         _require_nodes(math.prod(shape))
-        if hasattr(array, "indexes"):  # a DataArray
-            if hasattr(population, "indexes"):
-                population = _like(population, array)
-            array = np.nan_to_num(without_no_data(array, "array"), nan=-1)
+        if is_labelled(array):
+            population = _like(population, array) if is_labelled(population) else population
+            values = describe_array(array).mask(checks.floats(array, "array"), "array")
+            array = np.nan_to_num(values, nan=-1)
         labels = checks.whole(checks.finite(array, "array")).ravel()
         bad = (labels < -1) | (labels % 1 != 0)
         if bad.any():
@@ -159,7 +162,8 @@ class Lattice:
         """
         mesh = self._mesh
         if rasters.is_raster(population) and not is_on_lattice(population, mesh):
-            return Lattice(populated(mesh, rasters.read_raster(population, mesh, "population")))
+            band = rasters.only_band(open_raster(population, "population"), "population")
+            return Lattice(populated(mesh, rasters.read_people(band, mesh, "population")))
         mass = weighting.population_mass(population, mesh)
         weights, people = weighting.normalize(mass, self.ids), mass.sum(axis=1)
         return Lattice(dataclasses.replace(mesh, weights=weights, people=people, population=None))
@@ -247,11 +251,12 @@ def _covered_area(shapes: Array) -> float:
     return float(shapely.area(shapes).sum())
 
 
-def _like(population: Any, labels: Any) -> Floats:
+def _like(population: Any, labels: Any) -> Any:
     """One DataArray on the cells of another."""
     if set(population.dims) == set(labels.dims):
         population = population.transpose(*labels.dims).reindex_like(labels)
-    return without_no_data(population, "population")
+    bare = population.drop_vars(list(population.coords))
+    return bare.rename({dim: f"axis {k}" for k, dim in enumerate(bare.dims)})
 
 
 def _refuse_degrees(cell_size: float, shapes: Array) -> None:

@@ -1,18 +1,14 @@
 """Read the part of a user's raster that lies over a lattice."""
 
-import contextlib
-import os
-import warnings
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-
 import numpy as np
 from scipy import ndimage
 
-from .._support.extras import require
 from .._support.memory import require_memory
-from .._support.types import CRS, Bools, DataArray, DatasetReader, Floats, Ints, RasterLike
-from .arrays import axes_of, without_no_data
+from .._support.types import Array, Bools, Floats, Ints, RasterLike
+from .axes import axes_of
+from .bands import Band, Stack, is_file, open_raster
+from .density import as_counts
+from .description import Description, as_numbers
 from .frame import Frame
 from .mesh import Mesh, Raster
 
@@ -21,41 +17,88 @@ _MOST_IN_WINDOW = 10 * MOST_PIXELS
 _COARSEN = "Resample it to larger pixels first, summing people and averaging covariates."
 
 
-@dataclass(frozen=True)
-class _Source:
-    frame: Frame
-    read: Callable[[tuple[slice, slice]], Floats]
-
-
 def is_raster(values: object) -> bool:
     """Whether this is a path, an open dataset, or a DataArray with coordinates or a CRS."""
-    if isinstance(values, str | os.PathLike) or hasattr(values, "read_masks"):
-        return True
-    return axes_of(values) is not None
+    return is_file(values) or axes_of(values) is not None
 
 
 def read_raster(values: RasterLike, mesh: Mesh, name: str) -> Raster:
     """NaN stands for no data, and for whatever is beyond the raster's edges."""
-    with _opened(values, mesh, name) as source:
-        window = window_over(source.frame, mesh, name)
-        array = np.full(window.shape, np.nan)
-        for own, part in source.frame.spans(window):
-            array[part] = source.read(own)
-    array[np.isinf(array)] = np.nan
+    band = only_band(open_raster(values, name), name)
+    window, array, description = read_window(band, mesh, name)
+    return Raster(
+        band.frame, window, compact(description.of_covariate(array, name).decode(array, name))
+    )
+
+
+def only_band(stacks: list[Stack], name: str) -> Band:
+    """Several are refused."""
+    if len(stacks) > 1:
+        raise ValueError(
+            f"{name} holds several variables, {[stack.name for stack in stacks]}. Choose one, as "
+            f"with 'netcdf:file.nc:{stacks[0].name}' or dataset[{stacks[0].name!r}]."
+        )
+    if len(stacks[0].bands) != 1:
+        raise ValueError(
+            f"{name} has {len(stacks[0].bands)} bands along {stacks[0].dim!r}. Choose one, as with "
+            f"rioxarray.open_rasterio(path).sel({stacks[0].dim}=...)."
+        )
+    return stacks[0].bands[0]
+
+
+def read_window(band: Band, mesh: Mesh, name: str) -> tuple[Frame, Floats, Description]:
+    """The pixels over a lattice, and their stored values. Beyond the edges they are NaN."""
+    window = window_over(band.frame, mesh, name)
+    parts = [(part, band.read(own)) for own, part in band.frame.spans(window)]
+    kind = parts[0][1].dtype.kind
+    if kind in "cmM":
+        raise TypeError(f"{name} must hold real numbers, and not complex ones or dates.")
+    stored: Array = np.full(window.shape, np.nan, float if kind in "biuf" else object)
+    with np.errstate(invalid="ignore"):  # a signalling NaN
+        for part, values in parts:
+            stored[part] = values
+            stored[part][np.ma.getmask(values)] = np.nan
+    values, description = as_numbers(stored, band.description, name)
+    values[np.isinf(values)] = np.nan
+    return window, values, description
+
+
+def read_people(band: Band, mesh: Mesh, name: str) -> Raster:
+    """The people in each pixel."""
+    window, values, description = read_window(band, mesh, name)
+    if description.is_text:
+        raise TypeError(f"{name} must hold real numbers, and not text.")
+    counts = as_counts(description.decode(values, name), window, description)
+    return Raster(band.frame, window, compact(counts))
+
+
+def compact(values: Floats) -> Floats:
+    """In single precision, if that loses nothing."""
     with np.errstate(over="ignore"):
-        single = array.astype(np.float32)
-    is_single = np.array_equal(single, array, equal_nan=True)
-    return Raster(source.frame, window, single if is_single else array)
+        single = values.astype(np.float32)
+    return single if np.array_equal(single, values, equal_nan=True) else values
 
 
 def read_frame(values: RasterLike, mesh: Mesh, name: str) -> Frame:
-    """The grid alone, so any number of bands will do."""
-    with _opened(values, mesh, name, any_bands=True) as source:
-        return source.frame
+    """The grid alone, so any number of bands and variables will do."""
+    frames = [band.frame for stack in open_raster(values, name) for band in stack.bands[:1]]
+    if not frames or any(frame != frames[0] for frame in frames):
+        raise ValueError(f"{name} must have one grid. Choose one of its variables.")
+    return frames[0]
 
 
 def window_over(frame: Frame, mesh: Mesh, name: str) -> Frame:
     """The pixels over a lattice, if there are some and not too many."""
+    if frame.crs is None and mesh.regions.crs is not None:
+        raise ValueError(
+            f"{name} has no CRS, so it cannot be placed on the map. Give it one, as with "
+            "rioxarray.open_rasterio(path).rio.write_crs(4326)."
+        )
+    if frame.crs is not None and mesh.regions.crs is None:
+        raise ValueError(
+            f"{name} has a CRS ({frame.crs.name}), but the lattice has none. Make it from polygons "
+            "with one, as with polygons.set_crs(4326)."
+        )
     window = frame.over(mesh.grid, mesh.regions.crs)
     if window is None or not frame.spans(window):
         corners = frame.coordinates(np.array([[0, 0], frame.shape[::-1]])).ravel()
@@ -97,150 +140,3 @@ def sample(raster: Raster, pixels: Ints, needed: Bools) -> tuple[Floats, Floats]
         found = nearest[:, *own]
         values[gaps], distances[gaps] = raster.values[*found], np.hypot(*(found - own))
     return values, distances
-
-
-@contextlib.contextmanager
-def _opened(
-    values: RasterLike, mesh: Mesh, name: str, any_bands: bool = False
-) -> Iterator[_Source]:
-    with contextlib.ExitStack() as stack:
-        if isinstance(values, str | os.PathLike):
-            values = stack.enter_context(_open(values, name))
-            # GDAL places a netCDF file only if its coordinates have the attributes of CF.
-            if values.driver == "netCDF" and values.count and values.transform.is_identity:
-                opened = require("xarray").open_dataarray(values.name, decode_coords="all")
-                values = stack.enter_context(opened)
-        if hasattr(values, "read_masks"):
-            source = _of_dataset(values, name, any_bands)
-        elif axes_of(values):
-            source = _of_array(values, name, any_bands)
-        else:
-            raise TypeError(
-                f"{name} must be a path, an open rasterio dataset, or a DataArray with coordinates "
-                f"x and y; got {type(values).__name__}."
-            )
-        if source.frame.crs is None and mesh.regions.crs is not None:
-            raise ValueError(
-                f"{name} has no CRS, so it cannot be placed on the map. Give it one, as with "
-                "rioxarray.open_rasterio(path).rio.write_crs(4326)."
-            )
-        if source.frame.crs is not None and mesh.regions.crs is None:
-            raise ValueError(
-                f"{name} has a CRS ({source.frame.crs.name}), but the lattice has none. Make it "
-                "from polygons with one, as with polygons.set_crs(4326)."
-            )
-        yield source
-
-
-def _open(path: str | os.PathLike[str], name: str) -> DatasetReader:
-    rasterio = require("rasterio")
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
-            # GDAL takes some netCDF-4 files for plain HDF5, which has no coordinates.
-            is_netcdf = os.fspath(path).lower().endswith((".nc", ".nc4"))
-            return rasterio.open(path, driver="netCDF" if is_netcdf else None)
-    except rasterio.errors.RasterioError as error:
-        kind = _NoSuchRaster if "No such file" in str(error) else ValueError
-        raise kind(f"{name} is not a raster that can be opened: {error}") from None
-
-
-class _NoSuchRaster(ValueError, FileNotFoundError):
-    pass
-
-
-def _of_dataset(dataset: DatasetReader, name: str, any_bands: bool) -> _Source:
-    rasterio = require("rasterio")
-    if dataset.closed:
-        raise ValueError(f"{name} is a closed dataset. Pass it while it is open, or pass its path.")
-    if not dataset.count:
-        raise ValueError(
-            f"{name} holds several variables. Pass one of {dataset.subdatasets}, or open it with "
-            "xarray."
-        )
-    n_bands = sum(meaning.name != "alpha" for meaning in dataset.colorinterp)
-    if n_bands > 1 and not any_bands:
-        raise ValueError(
-            f"{name} has {n_bands} bands. Choose one, as with "
-            "rioxarray.open_rasterio(path).sel(band=1)."
-        )
-    if dataset.transform.is_identity or dataset.transform.is_degenerate:
-        raise ValueError(f"{name} is not georeferenced: it needs a transform and a CRS.")
-    if "complex" in dataset.dtypes[0]:
-        raise TypeError(f"{name} must hold real numbers, and not complex ones.")
-    crs = _crs(dataset.crs or (4326 if "degrees_east" in dataset.tags().values() else None))
-
-    def read(part: tuple[slice, slice]) -> Floats:
-        try:
-            array = dataset.read(1, window=rasterio.windows.Window.from_slices(*part), masked=True)
-        except rasterio.errors.RasterioError as error:
-            raise ValueError(f"{name} is damaged: {error.__cause__ or error}") from None
-        return array.astype(float).filled(np.nan) * dataset.scales[0] + dataset.offsets[0]
-
-    return _Source(Frame(dataset.shape, tuple(dataset.transform)[:6], crs), read)
-
-
-def _of_array(array: DataArray, name: str, any_bands: bool) -> _Source:
-    require("rioxarray")
-    down, across = axes_of(array) or ("y", "x")
-    others = [dim for dim in array.dims if dim not in (down, across)]
-    for dim in (dim for dim in others if array.sizes[dim] != 1 and not any_bands):
-        raise ValueError(
-            f"{name} has {array.sizes[dim]} bands along {dim!r}. Choose one with .sel({dim}=...)."
-        )
-    is_degrees = str(across).lower().startswith("lon")
-    crs = _crs(array.rio.crs or _unlinked_crs(array) or (4326 if is_degrees else None))
-    array = array.isel(dict.fromkeys(others, 0)).transpose(down, across, ...)
-    if down in array.indexes and across in array.indexes:
-        for dim in (dim for dim in (down, across) if not _is_monotonic(array[dim].values)):
-            array = array.sortby(dim)
-        (e, f), (a, c) = (_spacing(array, dim, name) for dim in (down, across))
-        transform = _tidied((a, 0, c, 0, e, f), array)
-    else:  # a rotated grid has its transform alone
-        transform = tuple(array.rio.transform())[:6]
-
-    def read(part: tuple[slice, slice]) -> Floats:
-        scale, offset = array.attrs.get("scale_factor", 1), array.attrs.get("add_offset", 0)
-        return without_no_data(array[part], name) * scale + offset
-
-    return _Source(Frame((array.sizes[down], array.sizes[across]), transform, crs), read)
-
-
-def _unlinked_crs(array: DataArray) -> str | None:
-    """Arithmetic and renaming can leave the CRS in a coordinate that nothing points to."""
-    texts = (coordinate.attrs.get("crs_wkt") for coordinate in array.coords.values())
-    return next(filter(None, texts), None)
-
-
-def _crs(given: object) -> CRS | None:
-    return require("pyproj").CRS.from_user_input(given) if given else None
-
-
-def _is_monotonic(values: Floats) -> bool:
-    return len(set(np.sign(np.diff(values)).tolist())) <= 1
-
-
-def _spacing(array: DataArray, dim: object, name: str) -> tuple[float, float]:
-    """The step between pixels, and the edge of the first."""
-    given = array[dim].values
-    centres = given.astype(float)
-    if len(centres) < 2:
-        raise ValueError(f"{name} has one pixel along {dim!r}, so its size is unknown.")
-    step = (centres[-1] - centres[0]) / (len(centres) - 1)
-    slack = 0.02 * abs(step) + 2e-7 * np.abs(centres).max() * (given.dtype == np.float32)
-    if not np.abs(centres - centres[0] - step * np.arange(len(centres))).max() < slack:
-        raise ValueError(
-            f"The {dim!r} coordinates of {name} are not evenly spaced. Interpolate it to a regular "
-            "grid first."
-        )
-    return float(step), float(centres[0] - step / 2)
-
-
-def _tidied(transform: tuple[float, ...], array: DataArray) -> tuple[float, ...]:
-    """The stored transform, if it differs from that of the coordinates by rounding alone."""
-    for coordinate in array.coords.values():
-        if len(words := str(coordinate.attrs.get("GeoTransform", "")).split()) == 6:
-            stored = tuple(float(words[k]) for k in (1, 2, 0, 4, 5, 3))
-            if np.allclose(stored, transform, rtol=1e-11, atol=1e-9 * abs(transform[0])):
-                return stored
-    return transform

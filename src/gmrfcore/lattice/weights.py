@@ -13,7 +13,7 @@ from .._support.extras import require
 from .._support.types import Array, DataFrame, Floats, Ints, Label
 from ..inputs import matching
 from ..inputs.marks import check_no_data
-from .arrays import on_grid
+from .arrays import on_lattice
 from .grid import Grid
 from .mesh import Mesh
 
@@ -99,12 +99,15 @@ def population_mass(population: Any, mesh: Mesh) -> sparse.csr_array:
     elif (table := _read_table(population)) is not None:
         xy, people, in_degrees = table
         if in_degrees and source is not None and not source.is_geographic:
-            source = source.geodetic_crs
+            source = geometry.degrees_of(source)
     else:
-        array = on_grid(population, mesh, "population")
+        found = on_lattice(population, mesh, "population")
+        array = found.values
+        if found.description.is_text:
+            raise TypeError("population must hold real numbers, and not text.")
         if array.shape == grid.shape:
             mass = overlap.copy()
-            mass.data *= check_people(array.ravel()[overlap.indices])
+            mass.data *= check_people(found.people(mesh).ravel()[overlap.indices])
             return mass
         if array.ndim != 2 or array.shape[1] not in (2, 3):
             raise ValueError(

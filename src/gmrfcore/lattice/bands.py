@@ -1,0 +1,221 @@
+"""Open a path, a rasterio dataset or a DataArray as bands, which are not read yet."""
+
+import contextlib
+import functools
+import itertools
+import os
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._support.checks import warn
+from .._support.extras import require
+from .._support.types import Array, DataArray, DatasetReader, Label
+from . import legends, netcdf
+from .axes import as_crs, axes_of, placed
+from .description import Description, describe, describe_array
+from .frame import Frame
+
+_Window = tuple[slice, slice]
+
+
+@dataclass(frozen=True)
+class Band:
+    """One layer of a raster."""
+
+    frame: Frame
+    description: Description
+    read: Callable[[_Window], Array]  # the stored values
+
+
+@dataclass(frozen=True)
+class Stack:
+    """The bands of one variable. Their labels are names, numbers or dates."""
+
+    name: str
+    bands: list[Band]
+    dim: str = "band"
+    labels: list[Label] | None = None
+
+
+def is_file(values: object) -> bool:
+    """Whether this is a path or an open rasterio dataset."""
+    return isinstance(values, str | os.PathLike) or hasattr(values, "read_masks")
+
+
+def open_raster(values: Any, name: str) -> list[Stack]:
+    """One stack for each variable. Only a Dataset or a netCDF file has several."""
+    if hasattr(values, "read_masks") and values.closed:
+        raise ValueError(f"{name} is a closed dataset. Pass it while it is open, or pass its path.")
+    if is_file(values):
+        return _of_file(values, name)
+    arrays = list(variables(values).values()) if hasattr(values, "data_vars") else [values]
+    if not any(map(axes_of, arrays)):
+        raise TypeError(
+            f"{name} must be a path, an open rasterio dataset, or a DataArray with coordinates "
+            f"x and y; got {type(values).__name__}."
+        )
+    return [_of_array(array, name) for array in arrays if axes_of(array)]
+
+
+def variables(dataset: Any) -> dict[str, DataArray]:
+    """Those of a Dataset, less the ones that describe others: a CRS, or the bounds of cells."""
+    notes = [{**part.encoding, **part.attrs} for part in dataset.variables.values()]
+    bounds = {str(note.get(key)) for note in notes for key in ("bounds", "climatology")}
+    bounds |= {f"{dim}_{suffix}" for dim in dataset.dims for suffix in ("bnds", "bounds")}
+    others = [key for key, array in dataset.items() if not array.ndim or key in bounds]
+    return {str(key): array for key, array in dataset.set_coords(others).items()}
+
+
+def _of_array(given: DataArray, name: str, read: Callable[..., Array] | None = None) -> Stack:
+    """`read` takes a band's place among the other dimensions, and a window."""
+    array, frame = placed(given, name)
+    read = read or functools.partial(_read_array, array, name)
+    dims = [dim for dim in array.dims[:-2] if array.sizes[dim] != 1]
+    places = list(itertools.product(*map(range, array.shape[:-2])))
+    # rioxarray's lists by band are those of the whole file, whichever bands are left.
+    numbers = np.ravel(array.coords.get("band", [])).tolist()
+    if len(numbers) != len(places) or not all(isinstance(k, int) and k > 0 for k in numbers):
+        numbers = [1] * len(places)
+    classes = _classes_in_file(array)
+    descriptions = {k: describe_array(array, k - 1) for k in set(numbers)}
+    descriptions = {k: replace(d, classes=d.classes or classes) for k, d in descriptions.items()}
+    bands = [
+        Band(frame, descriptions[k], functools.partial(read, place))
+        for k, place in zip(numbers, places, strict=True)
+    ]
+    labels = (
+        array.indexes[dims[0]].tolist() if len(dims) == 1 and dims[0] in array.indexes else None
+    )
+    names = array.attrs.get("long_name")
+    if labels == numbers and isinstance(names, tuple | list) and max(numbers) <= len(names):
+        labels = _named(numbers, [names[k - 1] for k in numbers])
+    return Stack(str(array.name or ""), bands, " and ".join(map(str, dims)) or "band", labels)
+
+
+def _named(numbers: list[int], names: list[str | None]) -> list[Label]:
+    """Bands go by their descriptions, if those tell them apart."""
+    return list(names if all(names) and len(set(names)) == len(names) else numbers)
+
+
+def _classes_in_file(array: DataArray) -> dict[float, str]:
+    """rioxarray leaves a colour table in the file."""
+    source = array.encoding.get("source", "")
+    if "int" in array.encoding.get("rasterio_dtype", "") and os.path.isfile(source):
+        with contextlib.suppress(ValueError), _opened(source, "") as dataset:
+            return legends.classes_of(dataset, 1) if dataset.count == 1 else {}
+    return {}
+
+
+def _read_array(array: DataArray, name: str, place: tuple[int, ...], window: _Window) -> Array:
+    try:
+        values = array.variable[*place, *window].values
+    except (OSError, RuntimeError) as error:
+        raise ValueError(f"{name} is damaged: {error.__cause__ or error}") from None
+    if str(array.attrs.get("_Unsigned")).lower() == "true" and values.dtype.kind == "i":
+        is_marked = np.isin(values, describe_array(array).marks)
+        return np.where(is_marked, np.nan, values.astype(f"u{values.dtype.itemsize}"))
+    return values
+
+
+def _of_file(file: Any, name: str) -> list[Stack]:
+    is_open = hasattr(file, "read_masks")
+    path = file.name if is_open else os.fspath(file)
+    stacks = []
+    if not is_open or file.driver == "netCDF":
+        with netcdf.variables(path, name) as arrays:
+            stacks = [_of_variable(array, path, name) for array in arrays.values()]
+    if not stacks:
+        with _opened(file, name) as dataset:
+            stacks = [_of_dataset(dataset, file, name)]
+    own_name = netcdf.split_name(path)[1].rpartition("/")[2] or Path(path).stem
+    return stacks if len(stacks) > 1 else [replace(stacks[0], name=own_name)]
+
+
+def _of_variable(array: DataArray, path: str, name: str) -> Stack:
+    file, variable = netcdf.split_name(path)
+    path = f'netcdf:"{file}":{variable or array.name}'
+    if placed(array, name)[1].crs is None:  # GDAL knows of more places where a file may name it
+        with contextlib.suppress(ValueError), _opened(path, name) as dataset:
+            array = array.assign_attrs(crs=dataset.crs) if dataset.crs else array
+    return _of_array(array, name, functools.partial(_read_variable, path, name))
+
+
+def _read_variable(path: str, name: str, place: tuple[int, ...], window: _Window) -> Array:
+    with netcdf.variables(path, name) as arrays:
+        (array,) = arrays.values()
+        return _read_array(placed(array, name)[0], name, place, window)
+
+
+class _NoSuchRaster(ValueError, FileNotFoundError):
+    pass
+
+
+@contextlib.contextmanager
+def _opened(file: Any, name: str) -> Iterator[DatasetReader]:
+    """A dataset that is open already stays so."""
+    if hasattr(file, "read_masks"):
+        yield file
+        return
+    rasterio = require("rasterio")
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
+            # GDAL takes some netCDF-4 files for plain HDF5, which has no coordinates.
+            is_netcdf = os.fspath(file).lower().endswith((".nc", ".nc4"))
+            dataset = rasterio.open(file, driver="netCDF" if is_netcdf else None)
+    except (rasterio.errors.RasterioError, rasterio.errors.CRSError, UnicodeError) as error:
+        kind = _NoSuchRaster if "No such file" in str(error) else ValueError
+        raise kind(f"{name} is not a raster that can be opened: {error}") from None
+    with dataset:
+        yield dataset
+
+
+def _of_dataset(dataset: DatasetReader, file: Any, name: str) -> Stack:
+    if not dataset.count:
+        raise ValueError(
+            f"{name} holds several variables. Pass one of {dataset.subdatasets}, or open it with "
+            "xarray."
+        )
+    if dataset.transform.is_identity or dataset.transform.is_degenerate:
+        raise ValueError(f"{name} is not georeferenced: it needs a transform and a CRS.")
+    if dataset.driver == "netCDF":
+        warn(
+            f"xarray cannot place {name}, so GDAL reads it, which transposes or mirrors some "
+            "netCDF files. Install h5netcdf and h5py, or pass a DataArray with its coordinates."
+        )
+    crs = as_crs(dataset.crs or (4326 if "degrees_east" in dataset.tags().values() else None))
+    frame = Frame(dataset.shape, tuple(dataset.transform)[:6], crs)
+    numbers = [k + 1 for k, meaning in enumerate(dataset.colorinterp) if meaning.name != "alpha"]
+    bands = [
+        Band(frame, _describe_band(dataset, k), functools.partial(_read_band, file, k, name))
+        for k in numbers
+    ]
+    return Stack("", bands, "band", _named(numbers, [dataset.descriptions[k - 1] for k in numbers]))
+
+
+def _describe_band(dataset: DatasetReader, number: int) -> Description:
+    """GDAL's own fields hold the packing and the no-data value; a tag may be a stale copy."""
+    tags, k = dataset.tags() | dataset.tags(number), number - 1
+    tags |= {"scale_factor": dataset.scales[k], "add_offset": dataset.offsets[k]}
+    tags |= {"long_name": dataset.descriptions[k] or tags.get("long_name", "")}
+    tags |= {"units": dataset.units[k] or tags.get("units")}
+    if (mark := dataset.nodatavals[k]) is not None:
+        tags |= {"_FillValue": mark, "missing_value": None, "nodata": None, "nodatavals": None}
+    found = describe(tags, {"source": dataset.name, "dtype": dataset.dtypes[k]})
+    return replace(found, classes=found.classes or legends.classes_of(dataset, number))
+
+
+def _read_band(file: Any, number: int, name: str, window: _Window) -> Array:
+    rasterio = require("rasterio")
+    with _opened(file, name) as dataset:
+        has_mask = rasterio.enums.MaskFlags.nodata not in dataset.mask_flag_enums[number - 1]
+        part = rasterio.windows.Window.from_slices(*window)
+        try:
+            return dataset.read(number, window=part, masked=has_mask)
+        except rasterio.errors.RasterioError as error:
+            raise ValueError(f"{name} is damaged: {error.__cause__ or error}") from None
