@@ -19,11 +19,17 @@ def dataset(frame: Frame, layers: Mapping[str, tuple[Floats, dict[str, str]]]) -
     if b == d == 0:
         for name, n, step, edge in zip("yx", frame.shape, (e, a), (f, c), strict=True):
             coords[name] = name, edge + step * (np.arange(n) + 0.5), _axis(name, frame.crs)
-    placed = {}
-    if frame.crs is not None:
-        transform = {"GeoTransform": " ".join(map(repr, map(float, (c, a, b, f, d, e))))}
-        coords["spatial_ref"] = (), 0, frame.crs.to_cf() | transform
-        placed = {"grid_mapping": "spatial_ref"}
+    else:  # as rioxarray has a rotated grid; unlike the transform, these follow a crop
+        xy = frame.centres(np.arange(frame.size)).T.reshape(2, *frame.shape)
+        coords = {"xc": (("y", "x"), xy[0]), "yc": (("y", "x"), xy[1])}
+    placed, mapping = {}, {} if frame.crs is None else frame.crs.to_cf()
+    transform = {"GeoTransform": " ".join(map(repr, map(float, (c, a, b, f, d, e))))}
+    # GDAL turns the rows of a netCDF file north-up, but may then apply the transform as it is. So
+    # a grid with the south first goes by its coordinates alone, if they are enough.
+    if b or d or min(frame.shape) == 1 or (mapping and e < 0):
+        mapping |= transform
+    if mapping:
+        coords["spatial_ref"], placed = ((), 0, mapping), {"grid_mapping": "spatial_ref"}
     variables = {k: (("y", "x"), values, attrs | placed) for k, (values, attrs) in layers.items()}
     return require("xarray").Dataset(variables, coords)
 
@@ -42,7 +48,7 @@ def raster_dataset(
     result = dataset(frame, layers)
     for variable in result.data_vars.values():
         variable.rio.write_nodata(np.nan, inplace=True)
-        if frame.crs is not None:
+        if "grid_mapping" in variable.attrs:
             variable.encoding["grid_mapping"] = variable.attrs.pop("grid_mapping")
     return result
 
