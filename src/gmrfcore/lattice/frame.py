@@ -93,6 +93,8 @@ class Frame:
             gaps = (places[:, 0] - places[len(places) // 2, 0]) / self.turn
             places[:, 0] -= self.turn * gaps.round()
         margin = 2 + 0.002 * np.ptp(places, axis=0)
+        if self.turn:  # a coarse window must not go round the world and meet itself
+            margin[0] = np.clip((self.turn - np.ptp(places[:, 0])) / 2 - 1, 0, margin[0])
         column, row = map(math.floor, places.min(axis=0) - margin)
         last_column, last_row = map(math.ceil, places.max(axis=0) + margin)
         return self.window(row, column, (last_row - row, last_column - column))

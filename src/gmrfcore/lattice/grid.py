@@ -66,7 +66,7 @@ class Grid:
 
         # A share holds until the next cell that an edge touches.
         covered = (share[:-1] > _SLIVER) & (np.diff(cells // width) == 0)
-        run, step = _expand(np.diff(cells)[covered])
+        run, step = expand(np.diff(cells)[covered])
         rows, column = np.divmod(cells[:-1][covered][run] + step, width)
         shape_of, row = np.divmod(rows, self.shape[0])
         nodes, share = row * self.shape[1] + column, share[:-1][covered][run]
@@ -93,7 +93,7 @@ class Grid:
         fractions = [np.zeros(len(start)), np.ones(len(start))]
         for a, b in zip(start.T, end.T, strict=True):
             first = np.floor(np.minimum(a, b)) + 1
-            edge, step = _expand(np.maximum(np.ceil(np.maximum(a, b)) - first, 0).astype(np.intp))
+            edge, step = expand(np.maximum(np.ceil(np.maximum(a, b)) - first, 0).astype(np.intp))
             edges.append(edge)
             fractions.append((first[edge] + step - a[edge]) / (b - a)[edge])
         edge, fraction = np.concatenate(edges), np.concatenate(fractions)
@@ -104,7 +104,7 @@ class Grid:
         return shape_of[part_of[ring_of[joined[edge[piece]]]]], cuts[piece], cuts[piece + 1]
 
 
-def _expand(lengths: Ints) -> tuple[Ints, Ints]:
+def expand(lengths: Ints) -> tuple[Ints, Ints]:
     """For runs of these lengths laid end to end, each element's run and its place in it."""
     run = np.repeat(np.arange(len(lengths)), lengths)
     return run, np.arange(len(run)) - (np.cumsum(lengths) - lengths)[run]

@@ -31,8 +31,11 @@ def cells_of(mesh: Mesh) -> Pixels:
     return Pixels(frame, region, node, node, cover.data, mesh.weights[region, node])
 
 
-def overlay(mesh: Mesh, pixels: Pixels, polygons: Polygons) -> Overlay:
-    """A piece is shared among the targets by area."""
+def overlay(mesh: Mesh, pixels: Pixels, polygons: Polygons, partial: bool = False) -> Overlay:
+    """A piece is shared among the targets by area.
+
+    A target that gets none is refused, unless the mesh is `partial`, as that of one period is.
+    """
     shapely, frame = require("shapely"), pixels.frame
     given = geometry.read_polygons(polygons)
     given = geometry.Regions(given.shapes, given.ids, given.crs or mesh.source_crs)
@@ -49,11 +52,14 @@ def overlay(mesh: Mesh, pixels: Pixels, polygons: Polygons) -> Overlay:
     least = np.minimum(shapely.area(drawn[target]), shapely.area(shapes[region]))
     solid = shapely.area(parts) > 1e-9 * least
     target, region = target[solid], region[solid]
-    for label in np.delete(targets.ids, target).tolist():
+    absent = np.setdiff1d(np.arange(len(drawn)), target)
+    for label in [] if partial else targets.ids[absent].tolist():
         raise ValueError(
             f"polygons has {label!r}, which overlaps no region of the model. Drop it, or check "
             "that both sets have the same coordinates."
         )
+    if not len(target):
+        return Overlay(targets, target, region, np.zeros(0))
 
     # Each part's share of its region's part of a pixel.
     overlap = frame.overlap(geometry.repair(parts[solid], targets.ids[target])).tocoo()
@@ -68,6 +74,6 @@ def overlay(mesh: Mesh, pixels: Pixels, polygons: Polygons) -> Overlay:
         (shares, (target[overlap.row], slots[: len(shares)])), (len(drawn), len(keys))
     )
     entries = by_key[:, slots[len(shares) :]].tocoo()
-    for label in np.delete(targets.ids, entries.row).tolist():
+    for label in np.delete(targets.ids, np.r_[entries.row, absent]).tolist():
         raise ValueError(f"polygons has {label!r}, which covers no node; use weights='area'.")
     return Overlay(targets, entries.row, entries.col, entries.data)
