@@ -47,6 +47,12 @@ def is_file(values: object) -> bool:
     return isinstance(values, str | os.PathLike) or hasattr(values, "read_masks")
 
 
+def name_of_file(file: Any) -> str:
+    """That of the netCDF variable, if one is named, or else the file's without its suffix."""
+    path, variable = netcdf.split_name(_path_of(file))
+    return variable.rpartition("/")[2] or Path(path).stem
+
+
 def open_raster(values: Any, name: str) -> list[Stack]:
     """One stack for each variable. Only a Dataset or a netCDF file has several."""
     if hasattr(values, "read_masks") and values.closed:
@@ -122,18 +128,19 @@ def _read_array(array: DataArray, name: str, place: tuple[int, ...], window: _Wi
     return values
 
 
+def _path_of(file: Any) -> str:
+    return file.name if hasattr(file, "read_masks") else os.fspath(file)
+
+
 def _of_file(file: Any, name: str) -> list[Stack]:
-    is_open = hasattr(file, "read_masks")
-    path = file.name if is_open else os.fspath(file)
-    stacks = []
-    if not is_open or file.driver == "netCDF":
+    path, stacks = _path_of(file), []
+    if getattr(file, "driver", "netCDF") == "netCDF":  # a path may be
         with netcdf.variables(path, name) as arrays:
             stacks = [_of_variable(array, path, name) for array in arrays.values()]
     if not stacks:
         with _opened(file, name) as dataset:
             stacks = [_of_dataset(dataset, file, name)]
-    own_name = netcdf.split_name(path)[1].rpartition("/")[2] or Path(path).stem
-    return stacks if len(stacks) > 1 else [replace(stacks[0], name=own_name)]
+    return stacks if len(stacks) > 1 else [replace(stacks[0], name=name_of_file(file))]
 
 
 def _of_variable(array: DataArray, path: str, name: str) -> Stack:

@@ -43,6 +43,7 @@ class Description:
             marks = tuple(mark * self.scale + self.offset for mark in self.marks)
             return replace(self, scale=1, offset=0, marks=marks, ranges=ranges).decode(values, name)
         values[self._invalid(values, name)] = np.nan
+        values[np.isin(values, self._flags(values))] = np.nan
         values *= self.scale
         values += self.offset
         return values
@@ -87,6 +88,15 @@ class Description:
                 "file with mask_and_scale=True."
             )
         return False
+
+    def _flags(self, values: Floats) -> Floats:
+        """Classes that lie beside many amounts stand for the lack of one: a lake, or a cloud."""
+        found = np.unique(values[~np.isnan(values)] if self.classes else [])
+        is_flag = np.isin(found, list(self.classes))
+        amounts, flags = found[~is_flag], found[is_flag]
+        if len(amounts) <= max(len(flags), _MOST_CODES):
+            return flags[:0]
+        return flags[(flags < amounts[0]) | (flags > amounts[-1])]
 
     def _invalid(self, values: Floats, name: str) -> Bools:
         """A range is believed if what it leaves out is a few codes, or if a file vouches for it."""

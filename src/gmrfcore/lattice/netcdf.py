@@ -14,7 +14,8 @@ from .axes import axes_of
 
 # What the engines raise for a file that is damaged, or is not theirs.
 _DAMAGE = OSError, ValueError, LookupError, TypeError, RuntimeError, ArithmeticError, AttributeError
-_SIGNATURES = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
+# SciPy reads the classic formats, and notices a file that is cut short, as the C library does not.
+_CLASSIC, _MODERN = (b"CDF\x01", b"CDF\x02"), (b"CDF\x05", b"\x89HDF")
 # What the netCDF library puts where nothing was written, unless a variable has its own _FillValue.
 _DEFAULT_FILLS = {
     "int16": -32767,
@@ -38,24 +39,27 @@ def variables(path: str, name: str) -> Iterator[dict[str, DataArray]]:
     file, variable = split_name(path)
     group, _, variable = variable.strip("/").rpartition("/")
     options = {"decode_cf": False, "cache": False} | ({"group": group} if group else {})
-    found: dict[str, DataArray] = {}
+    signature, found = _signature(file), dict[str, DataArray]()
     with contextlib.ExitStack() as stack:
-        if _is_netcdf(file):
-            xarray = require("xarray")
-            with contextlib.suppress(*_DAMAGE, ImportError):
-                stored = stack.enter_context(xarray.open_dataset(file, **options))
+        if signature in (*_CLASSIC, *_MODERN):
+            xarray, engine = require("xarray"), "scipy" if signature in _CLASSIC else None
+            try:
+                stored = stack.enter_context(xarray.open_dataset(file, engine=engine, **options))
                 arrays = _decoded(stored).data_vars.items()
-                found = {str(key): _packed(stored[key], a, file) for key, a in arrays if axes_of(a)}
+                found = {str(k): _packed(stored[k], a, file) for k, a in arrays if axes_of(a)}
+            except (*_DAMAGE, ImportError) as error:
+                if engine:
+                    raise ValueError(f"{name} is a damaged netCDF file: {error}") from None
         if variable and found and variable not in found:
             raise ValueError(f"{name} names the variable {variable!r}, but {file} has {[*found]}.")
         yield {variable: found[variable]} if variable and found else found
 
 
-def _is_netcdf(file: str) -> bool:
+def _signature(file: str) -> bytes:
     if not os.path.isfile(file):
-        return False
+        return b""
     with open(file, "rb") as stream:
-        return stream.read(4) in _SIGNATURES
+        return stream.read(4)
 
 
 def _decoded(stored: Dataset) -> Dataset:
