@@ -54,7 +54,10 @@ def placed(array: DataArray, name: str) -> tuple[DataArray, Frame]:
     require("rioxarray")
     down, across = axes_of(array) or ("y", "x")
     is_degrees = _find(array, _LONGITUDE) == across
-    crs = as_crs(array.rio.crs or _unlinked_crs(array) or (4326 if is_degrees else None))
+    try:
+        crs = as_crs(array.rio.crs or _unlinked_crs(array) or (4326 if is_degrees else None))
+    except (ValueError, KeyError, require("pyproj").exceptions.CRSError) as error:
+        raise ValueError(f"The CRS of {name} cannot be read: {error!r}") from None
     array, stored = array.transpose(..., down, across), _stored_transform(array)
     if down in array.indexes and across in array.indexes:
         y, x = (array[dim].values * _unit(array[dim], crs) for dim in (down, across))

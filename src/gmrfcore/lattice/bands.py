@@ -21,6 +21,7 @@ from .description import Description, describe, describe_array
 from .frame import Frame
 
 _Window = tuple[slice, slice]
+_Stored = tuple[Array, Description]
 
 
 @dataclass(frozen=True)
@@ -28,8 +29,7 @@ class Band:
     """One layer of a raster."""
 
     frame: Frame
-    description: Description
-    read: Callable[[_Window], Array]  # the stored values
+    read: Callable[[_Window], _Stored]
 
 
 @dataclass(frozen=True)
@@ -77,30 +77,23 @@ def variables(dataset: Any) -> dict[str, DataArray]:
     return {str(key): array for key, array in dataset.set_coords(others).items()}
 
 
-def _of_array(given: DataArray, name: str, read: Callable[..., Array] | None = None) -> Stack:
+def _of_array(given: DataArray, name: str, read: Callable[..., _Stored] | None = None) -> Stack:
     """`read` takes a band's place among the other dimensions, and a window."""
     array, frame = placed(given, name)
     read = read or functools.partial(_read_array, array, name)
+    places = itertools.product(*map(range, array.shape[:-2]))
+    bands = [Band(frame, functools.partial(read, place)) for place in places]
     dims = [dim for dim in array.dims[:-2] if array.sizes[dim] != 1]
-    places = list(itertools.product(*map(range, array.shape[:-2])))
-    # rioxarray's lists by band are those of the whole file, whichever bands are left.
-    numbers = np.ravel(array.coords.get("band", [])).tolist()
-    if len(numbers) != len(places) or not all(isinstance(k, int) and k > 0 for k in numbers):
-        numbers = [1] * len(places)
-    classes = _classes_in_file(array)
-    descriptions = {k: describe_array(array, k - 1) for k in set(numbers)}
-    descriptions = {k: replace(d, classes=d.classes or classes) for k, d in descriptions.items()}
-    bands = [
-        Band(frame, descriptions[k], functools.partial(read, place))
-        for k, place in zip(numbers, places, strict=True)
-    ]
-    labels = (
-        array.indexes[dims[0]].tolist() if len(dims) == 1 and dims[0] in array.indexes else None
-    )
+    labels = array.indexes[dims[0]].tolist() if len(dims) == 1 and dims[0] in array.indexes else []
+    # rioxarray lists the descriptions of the whole file, whichever bands are left.
     names = array.attrs.get("long_name")
-    if labels == numbers and isinstance(names, tuple | list) and max(numbers) <= len(names):
-        labels = _named(numbers, [names[k - 1] for k in numbers])
-    return Stack(str(array.name or ""), bands, " and ".join(map(str, dims)) or "band", labels)
+    if (
+        dims == ["band"]
+        and isinstance(names, tuple | list)
+        and {*labels} <= {*range(1, len(names) + 1)}
+    ):
+        labels = _named(labels, [names[int(k) - 1] for k in labels])
+    return Stack(str(array.name or ""), bands, " and ".join(map(str, dims)), labels or None)
 
 
 def _named(numbers: list[int], names: list[str | None]) -> list[Label]:
@@ -117,15 +110,17 @@ def _classes_in_file(array: DataArray) -> dict[float, str]:
     return {}
 
 
-def _read_array(array: DataArray, name: str, place: tuple[int, ...], window: _Window) -> Array:
+def _read_array(array: DataArray, name: str, place: tuple[int, ...], window: _Window) -> _Stored:
+    part = array[*place, *window]
     try:
-        values = array.variable[*place, *window].values
+        values = part.values
     except (OSError, RuntimeError) as error:
         raise ValueError(f"{name} is damaged: {error.__cause__ or error}") from None
+    found = describe_array(part)
     if str(array.attrs.get("_Unsigned")).lower() == "true" and values.dtype.kind == "i":
-        is_marked = np.isin(values, describe_array(array).marks)
-        return np.where(is_marked, np.nan, values.astype(f"u{values.dtype.itemsize}"))
-    return values
+        unsigned = values.astype(f"u{values.dtype.itemsize}")
+        values = np.where(np.isin(values, found.marks), np.nan, unsigned)
+    return values, replace(found, classes=found.classes or _classes_in_file(array))
 
 
 def _path_of(file: Any) -> str:
@@ -152,7 +147,7 @@ def _of_variable(array: DataArray, path: str, name: str) -> Stack:
     return _of_array(array, name, functools.partial(_read_variable, path, name))
 
 
-def _read_variable(path: str, name: str, place: tuple[int, ...], window: _Window) -> Array:
+def _read_variable(path: str, name: str, place: tuple[int, ...], window: _Window) -> _Stored:
     with netcdf.variables(path, name) as arrays:
         (array,) = arrays.values()
         return _read_array(placed(array, name)[0], name, place, window)
@@ -198,11 +193,9 @@ def _of_dataset(dataset: DatasetReader, file: Any, name: str) -> Stack:
     crs = as_crs(dataset.crs or (4326 if "degrees_east" in dataset.tags().values() else None))
     frame = Frame(dataset.shape, tuple(dataset.transform)[:6], crs)
     numbers = [k + 1 for k, meaning in enumerate(dataset.colorinterp) if meaning.name != "alpha"]
-    bands = [
-        Band(frame, _describe_band(dataset, k), functools.partial(_read_band, file, k, name))
-        for k in numbers
-    ]
-    return Stack("", bands, "band", _named(numbers, [dataset.descriptions[k - 1] for k in numbers]))
+    bands = [Band(frame, functools.partial(_read_band, file, k, name)) for k in numbers]
+    descriptions = dataset.descriptions
+    return Stack("", bands, "band", _named(numbers, [descriptions[k - 1] for k in numbers]))
 
 
 def _describe_band(dataset: DatasetReader, number: int) -> Description:
@@ -217,12 +210,13 @@ def _describe_band(dataset: DatasetReader, number: int) -> Description:
     return replace(found, classes=found.classes or legends.classes_of(dataset, number))
 
 
-def _read_band(file: Any, number: int, name: str, window: _Window) -> Array:
+def _read_band(file: Any, number: int, name: str, window: _Window) -> _Stored:
     rasterio = require("rasterio")
     with _opened(file, name) as dataset:
         has_mask = rasterio.enums.MaskFlags.nodata not in dataset.mask_flag_enums[number - 1]
         part = rasterio.windows.Window.from_slices(*window)
         try:
-            return dataset.read(number, window=part, masked=has_mask)
+            values = dataset.read(number, window=part, masked=has_mask)
         except rasterio.errors.RasterioError as error:
             raise ValueError(f"{name} is damaged: {error.__cause__ or error}") from None
+        return values, _describe_band(dataset, number)

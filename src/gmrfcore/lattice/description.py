@@ -148,14 +148,14 @@ def describe(attributes: Mapping[str, Any], encoding: Mapping[str, Any]) -> Desc
     )
 
 
-def describe_array(array: Any, band: int = 0) -> Description:
-    """Of a DataArray. rioxarray lists what differs by band."""
+def describe_array(array: Any) -> Description:
+    """Of one band of a DataArray. rioxarray lists what differs between the bands of its file."""
     if array.dtype == bool:
         return Description()
-    attributes = dict(array.attrs)
+    attributes, band = dict(array.attrs), _first(array.coords, "band", 1)
     for key, listed in (("scale_factor", "scales"), ("add_offset", "offsets"), ("units", "units")):
         if isinstance(by_band := attributes.get(listed), tuple | list | np.ndarray):
-            attributes[key] = by_band[band] if band < len(by_band) else None
+            attributes[key] = {k + 1.0: own for k, own in enumerate(by_band)}.get(band)
     return describe(attributes, array.encoding)
 
 

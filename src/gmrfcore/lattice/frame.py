@@ -128,7 +128,11 @@ def moved(xy: Floats, source: CRS | None, target: CRS | None) -> Floats:
     """Rows of (x, y) in another system, and NaN where it has no place for them."""
     if source is None or target is None or source == target:
         return xy
-    transformer = require("pyproj").Transformer.from_crs(source, target, always_xy=True)
+    pyproj = require("pyproj")
+    try:
+        transformer = pyproj.Transformer.from_crs(source, target, always_xy=True)
+    except pyproj.exceptions.ProjError:  # one is a local plane, or is not of this planet
+        return np.full(xy.shape, np.nan)
     xy = np.column_stack(transformer.transform(xy[:, 0], xy[:, 1]))
     return np.where(np.isfinite(xy), xy, np.nan)
 

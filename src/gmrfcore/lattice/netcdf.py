@@ -47,8 +47,9 @@ def variables(path: str, name: str) -> Iterator[dict[str, DataArray]]:
                 stored = stack.enter_context(xarray.open_dataset(file, engine=engine, **options))
                 arrays = _decoded(stored).data_vars.items()
                 found = {str(k): _packed(stored[k], a, file) for k, a in arrays if axes_of(a)}
-            except (*_DAMAGE, ImportError) as error:
-                if engine:
+            except (*_DAMAGE, MemoryError, ImportError) as error:
+                # Those two mean that no engine is installed, or that it is plain HDF5.
+                if engine or not isinstance(error, ValueError | ImportError):
                     raise ValueError(f"{name} is a damaged netCDF file: {error}") from None
         if variable and found and variable not in found:
             raise ValueError(f"{name} names the variable {variable!r}, but {file} has {[*found]}.")

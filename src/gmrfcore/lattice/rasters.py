@@ -49,16 +49,16 @@ def only_band(stacks: list[Stack], name: str) -> Band:
 def read_window(band: Band, mesh: Mesh, name: str) -> tuple[Frame, Floats, Description]:
     """The pixels over a lattice, and their stored values. Beyond the edges they are NaN."""
     window = window_over(band.frame, mesh, name)
-    parts = [(part, band.read(own)) for own, part in band.frame.spans(window)]
-    kind = parts[0][1].dtype.kind
+    parts = [(part, *band.read(own)) for own, part in band.frame.spans(window)]
+    kind, description = parts[0][1].dtype.kind, parts[0][2]
     if kind in "cmM":
         raise TypeError(f"{name} must hold real numbers, and not complex ones or dates.")
     stored: Array = np.full(window.shape, np.nan, float if kind in "biuf" else object)
     with np.errstate(invalid="ignore"):  # a signalling NaN
-        for part, values in parts:
+        for part, values, _ in parts:
             stored[part] = values
             stored[part][np.ma.getmask(values)] = np.nan
-    values, description = as_numbers(stored, band.description, name)
+    values, description = as_numbers(stored, description, name)
     values[np.isinf(values)] = np.nan
     return window, values, description
 
