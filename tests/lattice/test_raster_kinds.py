@@ -1,4 +1,4 @@
-"""Stacks, lists, time axes and land cover, as covariates and in scenarios; a population by period."""
+"""Stacks, lists, time axes, land cover and scenarios; and a population for each period."""
 
 import numpy as np
 import pandas as pd
@@ -24,7 +24,7 @@ CUBE = xarray.concat([raster(wave) for wave in WAVES], "band").assign_coords(ban
 
 
 def regression(covariates, time=None):
-    lattice = LATTICE if time is None else gm.Lattice.from_polygons(STACKED, cell_size=2500)
+    lattice = LATTICE if time is None else gm.Lattice.from_polygons(STACKED, cell_size=1000)
     counts = [5] * lattice.n_regions
     model = gm.LatticeModel(counts, counts, lattice, covariates=covariates, time=time)
     found = model._problem.regression
@@ -65,7 +65,8 @@ def test_several_covariates_in_one_argument(tmp_path):
             (tmp_path / "all.nc", names),
             ([f"netcdf:{tmp_path / 'all.nc'}:{name}" for name in names], names),
         ]:
-            assert (found := regression(given))[0] == right
+            found = regression(given)
+            assert found[0] == right
             np.testing.assert_allclose(found[1], MEANS, atol=1e-9)
         assert regression(array.sel(band=[3, 1]))[0] == ["rain", "heat"]
     assert regression(dataset["pm2.5"])[0] == regression(files[1])[0] == ["pm2.5"]
@@ -134,6 +135,7 @@ def test_layers_are_matched_to_periods_of_any_kind(times, labels, right):
 KIND = np.digitize(WAVES[0], [-0.5, 0.5])
 CODES = raster(np.array([10, 40, 50])[KIND]).astype("uint8")
 COVER = CODES.assign_attrs(flag_values=[10, 40, 50, 80], flag_meanings="trees crops town water")
+COVER_NAMES = [(10, "trees"), (40, "crops"), (50, "town")]
 WORDS = np.array(["trees", "crops", "town"])[KIND]
 EFFECTS = np.log([1, 3, 0.5])
 
@@ -181,9 +183,6 @@ def test_classes_are_declared_in_many_ways(tmp_path):
         names, design = regression({"cover": given})
         assert names == [f"cover[{level}]" for level in levels]
         np.testing.assert_allclose(design.T, [shares[k] for k in levels.values()], atol=1e-9)
-
-
-COVER_NAMES = [(10, "trees"), (40, "crops"), (50, "town")]
 
 
 def test_amounts_stay_amounts(tmp_path):
@@ -253,8 +252,8 @@ def test_a_scenario_in_other_units_is_named(tmp_path):
         predict(scenario)
     for scenario, words in [
         ({"heat": heat.assign_attrs(units="degC")}, "units 'degC'.*'K'"),
-        ({"heat": raster(heat - 273)}, "far outside"),
-        ({"heat": 27}, "far outside"),
+        ({"heat": raster(heat - 273)}, "far from"),
+        ({"heat": 27}, "far from"),
         ({"share": 0.5 + MEANS[:, 1]}, "0.01 times"),
     ]:
         with pytest.warns(UserWarning, match=words):
@@ -288,3 +287,21 @@ def test_a_population_for_each_period(form):
         np.testing.assert_allclose(maps.cases / maps["mean"], people[1], rtol=1e-4)
         with pytest.raises(ValueError, match="same time="):
             gm.LatticeModel([5] * 48, [5] * 48, lattice)
+
+
+def test_a_prior_and_a_forecast_know_a_factor_by_its_name():
+    lattice = gm.Lattice.from_polygons(STACKED, cell_size=2500, population=PEOPLE)
+    options = {"time": np.repeat(MONTHS[:3], 16), "coef": {"cover": gm.priors.Normal(0, 1e-4)}}
+    posterior = fit([EFFECTS[KIND]] * 3, {"cover": COVER}, lattice, **options)
+    assert np.abs(posterior["coef"]).max() < 0.01
+    later = posterior.predict(pd.DataFrame({"area": [0], "time": MONTHS[3:]}), rng=1)
+    assert np.isfinite(later["risk"]).all()
+
+
+def test_a_files_dates_serve_periods(tmp_path):
+    dates = MONTHS[:3].to_timestamp() + pd.Timedelta(days=15)
+    cube = CUBE.rename(band="time").assign_coords(time=dates)[::-1]
+    cube.rename("v").to_netcdf(tmp_path / "v.nc")
+    for times in (MONTHS[:3], MONTHS[:3].to_timestamp()):
+        design = regression(tmp_path / "v.nc", times.repeat(16))[1]
+        np.testing.assert_allclose(design[:, 0], MEANS.T.ravel(), atol=1e-9)

@@ -11,15 +11,13 @@ from montecarlo import short_run
 from small_rasters import CRS, SOUTH, WEST, boxes, raster, smooth
 
 import gmrfcore as gm
-from gmrfcore.lattice import mesh_of
-from gmrfcore.lattice.overlay import cells_of, overlay
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 RNG = np.random.default_rng(0)
 TOWNS = raster(np.where(RNG.random((24, 24)) < 0.1, RNG.lognormal(7, 1, (24, 24)), 1))
 ISLAND = shapely.Point(WEST + 12_000, SOUTH + 12_000).buffer(11_000)
 CELLS = shapely.voronoi_polygons(
-    shapely.multipoints([WEST, SOUTH] + RNG.uniform(5e3, 19e3, (8, 2)))
+    shapely.multipoints(np.add([WEST, SOUTH], RNG.uniform(5e3, 19e3, (8, 2))))
 )
 DISTRICTS = geopandas.GeoSeries(shapely.get_parts(CELLS) & ISLAND, crs=CRS)
 
@@ -99,9 +97,52 @@ def test_strata_add_up_and_other_overlaps_are_named():
         fit(boxes(2, 10, margin=2).buffer(1500)).surface.predict()
 
 
-def test_a_partial_map_leaves_polygons_without_pieces():
-    mesh = mesh_of(gm.Lattice.from_polygons(boxes(2, 10)[:2], cell_size=2500))
-    assert set(overlay(mesh, cells_of(mesh), boxes(2, 10), partial=True).target) == {0, 1}
-    assert not len(overlay(mesh, cells_of(mesh), boxes(2, 10)[2:], partial=True).target)
-    with pytest.raises(ValueError, match="2, which overlaps no region"):
-        overlay(mesh, cells_of(mesh), boxes(2, 10))
+@pytest.mark.parametrize("covariates", [{}, {"towns": np.log(TOWNS)}], ids=["nodes", "pixels"])
+def test_the_surface_weighs_strata_by_their_people(covariates):
+    lattice = gm.Lattice.from_polygons(pd.concat([boxes(3, 8)] * 2, ignore_index=True), n_nodes=36)
+    people, old = np.repeat([90_000, 10_000], 9), np.repeat([0, 1], 9)
+    options = {"covariates": covariates | {"old": old}, "precision": 1e4, "range": 9000}
+    with short_run():
+        model = gm.LatticeModel(people * np.where(old, 0.1, 0.01), people, lattice, **options)
+        surface = model.sample(50, warmup=100, chains=1, rng=1).surface
+    for values in (
+        surface.mean,
+        surface.draws(),
+        surface.predict()["mean"].sel(x=WEST + 9e3, method="nearest"),
+    ):
+        assert np.nanmedian(values) == pytest.approx(0.019, rel=0.05)
+    assert 0.1 < np.nanmean(surface.exceedance()) < 0.9
+    np.testing.assert_array_equal(surface.to_xarray().exceedance, surface.exceedance(0.019))
+
+
+def test_land_in_no_region_has_no_regions_own_effect():
+    lattice = gm.Lattice.from_polygons([shapely.box(k, 0, k + 1, 1) for k in (0, 19)], cell_size=1)
+    options = {"precision": 1e4, "range": 2, "unstructured": 2, "intercept": False}
+    with short_run():
+        model = gm.LatticeModel([500, 3000], [1000, 1000], lattice, **options)
+        maps = model.sample(100, warmup=100, chains=1, rng=1).surface.predict()
+    np.testing.assert_allclose(
+        maps["mean"].sel(y=0.5),
+        np.interp(maps.x, [-0.5, 0.5, 1.5, 18.5, 19.5, 20.5], [1, 0.5, 1, 1, 3, 1]),
+        rtol=0.04,
+    )
+
+
+def test_unknown_cases_are_not_zero():
+    lattice = gm.Lattice.from_polygons(boxes(2, 12), cell_size=3000, population=TOWNS)
+    with short_run():
+        model = gm.LatticeModel([np.nan, 9, 7, 8], [np.nan, 8, 8, 8], lattice, range=9000)
+        cases = model.sample(20, warmup=30, chains=1, rng=1).surface.predict().cases.values
+    assert np.isnan(cases[:12, :12]).all() and np.isfinite(cases).sum() == 3 * 144
+
+
+def test_polygons_that_a_period_lacks_are_unknown_in_it():
+    squares = boxes(2, 12)
+    polygons = pd.concat([squares[:3], squares[2:3]], ignore_index=True)
+    posterior = fit(polygons, time=[1, 1, 1, 2])
+    result = posterior.aggregate(squares[:3])
+    for name in ("risk", "cases"):
+        assert np.isnan(result.mean(name)).tolist() == [[False, True], [False, True], [False] * 2]
+    assert np.isnan(posterior.aggregate(squares[:1]).mean()).tolist() == [[False, True]]
+    with pytest.raises(ValueError, match="3, which overlaps no region"):
+        posterior.aggregate(squares)

@@ -1,6 +1,5 @@
 """Arrays with a value for each cell. Coordinates that come with them are used."""
 
-import os
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,9 +9,7 @@ from .._support import checks
 from .._support.checks import warn
 from .._support.types import Array, Floats, Ints
 from .axes import across_of, axes_of, has_crs, is_labelled
-from .density import as_counts
 from .description import Description, as_numbers, describe_array
-from .frame import Frame
 from .mesh import Mesh
 
 
@@ -22,11 +19,6 @@ class OnLattice:
 
     values: Floats
     description: Description
-
-    def people(self, mesh: Mesh) -> Floats:
-        """In each cell."""
-        values = self.description.decode(self.values.copy(), "population")
-        return as_counts(values, Frame.of_grid(mesh.grid, mesh.regions.crs), self.description)
 
 
 def is_on_lattice(values: Any, mesh: Mesh) -> bool:
@@ -41,20 +33,6 @@ def is_on_lattice(values: Any, mesh: Mesh) -> bool:
         return has_shape
     y, x = (checks.floats(values.indexes[dim], "The coordinates") for dim in dims)
     return _orders(y, x, mesh) is not None or (has_shape and _are_positions(y, x))
-
-
-def is_one_layer(values: Any, mesh: Mesh) -> bool:
-    """Whether `covariates` is one raster or array on the lattice, and not a table of several."""
-    if isinstance(values, str | os.PathLike) or hasattr(values, "read_masks"):
-        return True
-    if is_labelled(values):
-        return across_of(values) is not None
-    return isinstance(values, np.ndarray) and values.shape == mesh.grid.shape
-
-
-def on_grid(values: Any, mesh: Mesh, name: str) -> Floats:
-    found = on_lattice(values, mesh, name)
-    return found.description.of_covariate(found.values, name).decode(found.values, name)
 
 
 def on_lattice(values: Any, mesh: Mesh, name: str) -> OnLattice:

@@ -1,13 +1,16 @@
-"""Layers of classes, such as land cover. The model gets a layer of 0 and 1 for each but the first."""
+"""Layers of classes, such as land cover. Each class but the first becomes a layer of 0 and 1."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._support import checks
+from .._support.archive import record
 from .._support.checks import warn
 from .._support.memory import require_memory
 from .._support.types import Floats
+from ..inputs.columns import Column
 from .description import Description
 
 MOST_CLASSES = 50
@@ -32,17 +35,59 @@ def settle(values: Floats, description: Description, name: str) -> Description:
     return replace(description, classes={})
 
 
+@record("LayerCovariate")
+@dataclass(frozen=True)
+class LayerCovariate:
+    """What a model keeps of a covariate that varies within regions. It reads no rows' columns."""
+
+    name: str
+    units: str = ""
+    levels: tuple[str, ...] = ()  # of a factor: the classes in which people live
+    classes: tuple[tuple[float, str], ...] = ()  # codes, with their names
+
+    @property
+    def inputs(self) -> list[str]:
+        return []
+
+    @property
+    def outputs(self) -> dict[str, str]:
+        names = [f"{self.name}[{level}]" for level in self.levels[1:]]
+        return dict.fromkeys(names or [self.name], self.name)
+
+    def encode(self, columns: Mapping[str, Column]) -> dict[str, Floats]:
+        return {}
+
+    def level_of(self, value: object, classes: Mapping[float, str]) -> str:
+        """From a name or a code. A scenario's own names for its codes come before the fitted."""
+        if isinstance(value, str):
+            return value
+        code = checks.number(value, f"A class of covariates[{self.name!r}]")
+        own, number = level_of(code, classes), level_of(code, {})
+        fitted = level_of(code, dict(self.classes))
+        return fitted if own == number or (fitted == number and own not in self.levels) else own
+
+    def refuse_unseen(self, levels: Iterable[str]) -> None:
+        for level in sorted(set(levels) - set(self.levels)):
+            raise ValueError(
+                f"covariates has the level {self.name}[{level}], which the model has not seen. Its "
+                f"classes are {list(self.levels)}."
+            )
+
+
 def level_of(code: float, classes: Mapping[float, str]) -> str:
     """Its name, or else its number."""
-    return classes.get(code, f"{code:.15g}")
+    return classes.get(code, f"{code + 0.0:.15g}")
 
 
-def recoded(values: Floats, names: Mapping[float, str], levels: Sequence[str]) -> Floats:
-    """From codes to their places among the levels. One that is not among them gets -1."""
-    places = {level: k for k, level in enumerate(levels)}
+def codes_in(values: Floats) -> list[float]:
+    """Rising."""
+    return np.unique(values[~np.isnan(values)]).tolist()
+
+
+def recoded(values: Floats, places: Mapping[float, int]) -> Floats:
+    """From codes to their places."""
     codes, slots = np.unique(values, return_inverse=True)
-    table = [np.nan if np.isnan(c) else places.get(level_of(c, names), -1) for c in codes.tolist()]
-    return np.array(table, np.float32)[slots]
+    return np.array([places.get(code, np.nan) for code in codes.tolist()], np.float32)[slots]
 
 
 def indicators(places: Floats, used: Sequence[int], name: str) -> list[Floats]:

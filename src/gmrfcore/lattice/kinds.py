@@ -8,13 +8,14 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from .._support.types import Covariates, Label
-from ..inputs import regression
+from .._support.types import Covariates
+from ..inputs.covariates import named_columns
 from .arrays import OnLattice, is_on_lattice, on_lattice
 from .axes import across_of, axes_of, is_labelled
 from .bands import Band, Stack, is_file, name_of_file, open_raster, variables
 from .mesh import Mesh
-from .times import times_in
+from .series import Series
+from .times import times_in, without_date
 
 _PATH = r"(netcdf|hdf\w*|zarr|gpkg):.*|\w+://.*|/vsi.*|.*\.(tiff?|nc4?|asc|vrt|img|grd|bil|jp2)"
 
@@ -26,25 +27,16 @@ class ByRow:
     values: Any
 
 
-@dataclass(frozen=True)
-class Series:
-    """Layers with a time for each. Without labels they are in order of time."""
-
-    layers: list[OnLattice | Band]
-    labels: list[Label] | None
-    dim: str = ""  # along which they lay, if in one array or file
-
-
 Spatial: TypeAlias = OnLattice | Band | Series
-Covariate: TypeAlias = ByRow | Spatial
+Kind: TypeAlias = ByRow | Spatial
 
 
 def read_kinds(
     covariates: Covariates | None, mesh: Mesh, has_time: bool, has_levels: bool = False
-) -> dict[str, Covariate]:
+) -> dict[str, Kind]:
     """All the covariates, by name. With `has_levels`, a word is a level and not a file's name."""
-    found: dict[str, Covariate] = {}
-    for name, kind, is_bare in _named(covariates, mesh, has_levels):
+    found: dict[str, Kind] = {}
+    for name, kind, is_bare in _named(covariates, mesh, has_time, has_levels):
         for key, part in _apart(name, kind, has_time, is_bare):
             if key in found:
                 raise ValueError(f"covariates has two named {key!r}. Name them in a dict.")
@@ -52,7 +44,7 @@ def read_kinds(
     return found
 
 
-def read_kind(values: Any, mesh: Mesh, name: str) -> Covariate:
+def read_kind(values: Any, mesh: Mesh, name: str) -> Kind:
     """Of one variable. A raster is opened, but not read."""
     if is_file(values) or hasattr(values, "data_vars") or _is_raster(values, mesh):
         stacks = open_raster(values, name)
@@ -82,17 +74,9 @@ def read_kind(values: Any, mesh: Mesh, name: str) -> Covariate:
     return on_lattice(values, mesh, name)
 
 
-def several_layers(series: Series, name: str) -> str:
-    """The start of a refusal."""
-    if not series.dim:
-        return f"{name} has several layers. Choose one"
-    return (
-        f"{name} has {len(series.layers)} bands along {series.dim!r}. Choose one with "
-        f".sel({series.dim}=...), opening a file with rioxarray or xarray"
-    )
-
-
-def _named(given: Any, mesh: Mesh, has_levels: bool) -> Iterator[tuple[str, Covariate, bool]]:
+def _named(
+    given: Any, mesh: Mesh, has_time: bool, has_levels: bool
+) -> Iterator[tuple[str, Kind, bool]]:
     """Each variable's name and kind, and whether the name is its own and not the user's."""
     is_level = has_levels and isinstance(given, str) and not _is_path(given)
     if is_level:
@@ -104,20 +88,23 @@ def _named(given: Any, mesh: Mesh, has_levels: bool) -> Iterator[tuple[str, Cova
         name = _name_of(given) or "x0"
         yield name, read_kind(given, mesh, f"covariates[{name!r}]"), True
     elif _is_list(given):
+        names = [_name_of(part) for part in given]
+        if has_time and len(names) > 1 and times_in(names):
+            name = without_date(names[0]).strip("-_. ") or "x0"
+            yield name, read_kind(given, mesh, "covariates"), True
+            return
         for k, part in enumerate(given):
-            for name, kind, _ in _named(part, mesh, False):
+            for name, kind, _ in _named(part, mesh, has_time, False):
                 yield name if _name_of(part) else f"x{k}", kind, True
     else:
         columns = variables(given) if hasattr(given, "data_vars") else given
-        for name, values in regression.named_columns(columns).items():
+        for name, values in named_columns(columns).items():
             is_level = has_levels and isinstance(values, str) and not _is_path(values)
             label = f"covariates[{name!r}]"
             yield name, ByRow(values) if is_level else read_kind(values, mesh, label), False
 
 
-def _apart(
-    name: str, kind: Covariate, has_time: bool, is_bare: bool
-) -> list[tuple[str, Covariate]]:
+def _apart(name: str, kind: Kind, has_time: bool, is_bare: bool) -> list[tuple[str, Kind]]:
     """Bands that are not times are several covariates."""
     if not (isinstance(kind, Series) and kind.dim and kind.labels):
         return [(name, kind)]
@@ -140,7 +127,7 @@ def _of_stack(stack: Stack, name: str) -> Band | Series:
 def _layer(values: object, mesh: Mesh, name: str) -> OnLattice | Band:
     kind = read_kind(values, mesh, name)
     if isinstance(kind, Series):
-        raise ValueError(f"{several_layers(kind, f'A layer of {name}')}.")
+        raise ValueError(f"{kind.refusal(f'A layer of {name}')}.")
     if isinstance(kind, ByRow):
         raise ValueError(f"Each layer of {name} must be a raster, or an array on the lattice.")
     return kind

@@ -1,8 +1,8 @@
 """`Lattice`: the nodes of the risk surface, and each region's weights on them."""
 
-import dataclasses
 import math
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,20 +12,18 @@ from .. import geometry
 from .._support import checks
 from .._support.extras import require
 from .._support.memory import require_memory
-from .._support.types import CRS, Array, Bools, Floats, Ints, Polygons, RasterLike
+from .._support.types import CRS, Array, Bools, Floats, Ints, Label, Polygons, RasterLike
 from ..inputs import matching
-from . import rasters
 from . import weights as weighting
-from .arrays import is_on_lattice
 from .axes import is_labelled
-from .bands import open_raster
 from .description import describe_array
 from .grid import Grid
 from .mesh import Mesh, check_length
-from .pixels import populated
+from .population import with_people
 
 # What a run of four chains needs for each node.
 _BYTES_PER_NODE = 1000
+Population: TypeAlias = ArrayLike | RasterLike | Mapping[Label, ArrayLike | RasterLike]
 
 
 class NoPopulationError(ValueError, AttributeError):
@@ -149,7 +147,9 @@ class Lattice:
         lattice = cls(Mesh(grid, regions, cover, weighting.normalize(cover, regions.ids)))
         return lattice if population is None else lattice.with_population(population)
 
-    def with_population(self, population: ArrayLike | RasterLike) -> "Lattice":
+    def with_population(
+        self, population: Population, *, time: ArrayLike | None = None
+    ) -> "Lattice":
         """Return this lattice with the nodes of each region weighted by their people.
 
         Parameters
@@ -159,14 +159,11 @@ class Lattice:
             georeferenced DataArray. Or an array of the lattice's shape. Or points: rows of (x, y)
             or (x, y, people) in the coordinates that the polygons were given in, a table with
             columns so named, a GeoSeries, or a GeoDataFrame with a column ``population``.
+        time : array_like, optional
+            Each region's time, as in `LatticeModel`. The population may then have a layer for each
+            period: a dict by time, or a raster or an array with a time axis.
         """
-        mesh = self._mesh
-        if rasters.is_raster(population) and not is_on_lattice(population, mesh):
-            band = rasters.only_band(open_raster(population, "population"), "population")
-            return Lattice(populated(mesh, rasters.read_people(band, mesh, "population")))
-        mass = weighting.population_mass(population, mesh)
-        weights, people = weighting.normalize(mass, self.ids), mass.sum(axis=1)
-        return Lattice(dataclasses.replace(mesh, weights=weights, people=people, population=None))
+        return Lattice(with_people(self._mesh, population, time))
 
     @property
     def population(self) -> Floats:

@@ -1,25 +1,28 @@
 """Covariates that vary within the regions, and their values at the pieces."""
 
-import os
-from collections.abc import Mapping
-from dataclasses import dataclass
-from pathlib import Path
-from typing import TypeAlias, cast
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import TypeAlias
 
 import numpy as np
 
 from .._support import checks
 from .._support.checks import warn
-from .._support.types import Covariates, DataArray, Dataset, Floats, Ints
+from .._support.types import Floats, Ints
 from ..inputs.columns import Column
-from ..inputs.covariates import Covariate, named_columns
+from ..inputs.covariates import Covariate
 from ..inputs.marks import check_no_data
-from . import rasters
-from .arrays import is_on_lattice, is_one_layer, on_grid
+from . import factors, rasters
+from .arrays import OnLattice
+from .bands import Band
+from .description import Description
+from .extrapolation import are_same_units
+from .factors import LayerCovariate
+from .kinds import Spatial
 from .mesh import Mesh, Raster
 from .periods import Periods
 from .pixels import Pixels
-from .series import by_period, is_series
+from .series import Series
 
 # A raster, or an array of the lattice's shape.
 Layer: TypeAlias = Raster | Floats
@@ -36,7 +39,7 @@ class Design:
     regional: Floats  # regions by betas; for a layer, its mean over the nodes inside
     layers: dict[str, Layer]
     on_nodes: Floats  # the layers by the nodes inside
-    covariates: list[Covariate]  # those with a value for each region, and what they read
+    covariates: list[Covariate]  # and the columns that they read
     columns: dict[str, Column]
     outer_nodes: Ints  # the other nodes at which the field is kept
 
@@ -53,51 +56,123 @@ class Design:
         return values
 
 
-def split_covariates(
-    covariates: Covariates | None, mesh: Mesh
-) -> tuple[dict[str, object], list[str]]:
-    """All of them by name, and the names of those that do not have one value a region."""
-    if isinstance(covariates, str | os.PathLike):
-        covariates = {Path(covariates).stem: covariates}
-    elif is_one_layer(covariates, mesh):
-        covariates = {Path(str(getattr(covariates, "name", None) or "x0")).stem: covariates}
-    elif hasattr(covariates, "data_vars"):  # a Dataset, in which the CRS may be a variable
-        covariates = _variables(cast(Dataset, covariates))
-    columns = named_columns(covariates)
-    spatial = [
-        name
-        for name, values in columns.items()
-        if rasters.is_raster(values) or is_series(values) or np.ndim(values) > 1
-    ]
-    return columns, spatial
+@dataclass(frozen=True)
+class Variable:
+    """A covariate's layer in each period. A factor's hold places among its levels."""
+
+    covariate: LayerCovariate
+    layers: list[Layer]  # periods with the same layer have the same object
+
+    def columns(self, lived_in: Floats) -> tuple[LayerCovariate, list[list[Layer]], list[Floats]]:
+        """Its columns of the design, as layers and as these values, at which people live."""
+        covariate, levels = self.covariate, self.covariate.levels
+        if not levels:
+            return covariate, [self.layers], [lived_in]
+        used, label = np.unique(lived_in).astype(int).tolist(), f"covariates[{covariate.name!r}]"
+        if len(used) == 1:
+            raise ValueError(
+                f"{label} has only the class {levels[used[0]]!r} where people live, so it says "
+                "nothing. Drop it."
+            )
+        distinct = {id(layer): layer for layer in self.layers}
+        found = {key: indicators(layer, used, label) for key, layer in distinct.items()}
+        by_column = zip(*(found[id(layer)] for layer in self.layers), strict=True)
+        covariate = replace(covariate, levels=tuple(levels[place] for place in used))
+        return covariate, list(map(list, by_column)), [1.0 * (lived_in == k) for k in used[1:]]
 
 
-def _variables(dataset: Dataset) -> dict[str, DataArray]:
-    scalars = [key for key, values in dataset.items() if not values.ndim]
-    return {str(key): values for key, values in dataset.set_coords(scalars).items()}
-
-
-def read_layer(values: object, mesh: Mesh, name: str) -> Layer:
-    """An array on the lattice must be finite at the nodes inside."""
+def read_variable(kind: Spatial, mesh: Mesh, periods: Periods, name: str) -> Variable:
+    """It is a factor if any of its layers has classes, unless those are only 0 and 1."""
     label = f"covariates[{name!r}]"
-    by_period(values, None, label)
-    if rasters.is_raster(values) and not is_on_lattice(values, mesh):
-        return rasters.read_raster(values, mesh, label)
-    array = on_grid(values, mesh, label)
-    if array.shape != mesh.grid.shape:
-        raise ValueError(f"{label} has shape {array.shape}, but the lattice {mesh.grid.shape}.")
-    checks.finite(np.where(mesh.inside, array, 0), label)
-    check_no_data(array[mesh.inside], label)
-    return array
+    given = kind.by_period(periods.times, label) if isinstance(kind, Series) else [kind] * periods.n
+    distinct = {id(own): own for own in given}
+    found = {key: read_layer(own, mesh, label) for key, own in distinct.items()}
+    layers = {key: layer for key, (layer, _) in found.items()}
+    descriptions = [factors.settle(values_of(layer), own, label) for layer, own in found.values()]
+    units = [own.units for own in descriptions if own.units]
+    if other := next((own for own in units if not are_same_units(own, units[0])), None):
+        warn(f"{label} has layers in {units[0]!r} and in {other!r}. Convert them to one unit.")
+    covariate = LayerCovariate(name, units[0] if units else "")
+    if any(own.classes for own in descriptions):
+        covariate, layers = _as_factor(covariate, layers, descriptions)
+    series = [layers[id(own)] for own in given]
+    meshes = periods.meshes(mesh) if isinstance(kind, Series) else [mesh]
+    for layer, own in zip(series, meshes, strict=False):
+        check_on_lattice(layer, own, label)
+    return Variable(covariate, series)
 
 
-def read_layers(values: object, mesh: Mesh, periods: Periods, name: str) -> list[Layer]:
-    """One for each period. Without a time axis they are the same object."""
-    series = by_period(values, periods.times, f"covariates[{name!r}]")
-    if series is None:
-        return [read_layer(values, mesh, name)] * periods.n
-    pairs = zip(series, periods.meshes(mesh), strict=True)
-    return [read_layer(part, own, name) for part, own in pairs]
+def _as_factor(
+    covariate: LayerCovariate, layers: dict[int, Layer], descriptions: list[Description]
+) -> tuple[LayerCovariate, dict[int, Layer]]:
+    """Layers are matched by their classes' names. One that has none borrows the others'."""
+    shared = {k: name for own in descriptions if not own.is_text for k, name in own.classes.items()}
+    names = [
+        {k: factors.level_of(k, own.classes or shared) for k in factors.codes_in(values_of(layer))}
+        for layer, own in zip(layers.values(), descriptions, strict=True)
+    ]
+    pairs = sorted({pair for own in names for pair in own.items()})
+    is_text = any(own.is_text for own in descriptions)
+    if not is_text and {code for code, _ in pairs} <= {0, 1}:
+        return covariate, layers
+    levels = list(dict.fromkeys(name for _, name in pairs))
+    levels = sorted(levels) if is_text else levels
+    if len(levels) > factors.MOST_CLASSES:
+        raise ValueError(
+            f"covariates[{covariate.name!r}] has {len(levels):,} classes, such as {levels[-1]!r}, "
+            f"and the limit is {factors.MOST_CLASSES}. Merge some, or convert them to numbers."
+        )
+    recoded = {
+        key: with_places(layer, own, levels)
+        for (key, layer), own in zip(layers.items(), names, strict=True)
+    }
+    classes = tuple(pair for pair in shared.items() if pair[1] != factors.level_of(pair[0], {}))
+    return replace(covariate, levels=tuple(levels), classes=classes), recoded
+
+
+def read_layer(
+    kind: OnLattice | Band, mesh: Mesh, label: str, is_factor: bool = False
+) -> tuple[Layer, Description]:
+    """Its true values. NaN is no data, and whatever is beyond a raster's edges."""
+    if isinstance(kind, Band):
+        window, values, description = rasters.read_window(kind, mesh, label)
+    elif kind.values.shape == mesh.grid.shape:
+        values, description = kind.values.copy(), kind.description
+    else:
+        raise ValueError(
+            f"{label} has shape {kind.values.shape}, but the lattice {mesh.grid.shape}."
+        )
+    description = description if is_factor else description.of_covariate(values, label)
+    values = description.decode(values, label)
+    if isinstance(kind, Band):
+        return Raster(kind.frame, window, rasters.compact(values)), description
+    return values, description
+
+
+def check_on_lattice(layer: Layer, mesh: Mesh, label: str) -> None:
+    """An array must be finite at the nodes inside. Only a raster's gaps are filled."""
+    if not isinstance(layer, Raster):
+        checks.finite(np.where(mesh.inside, layer, 0), label)
+        check_no_data(layer[mesh.inside], label)
+
+
+def values_of(layer: Layer) -> Floats:
+    return layer.values if isinstance(layer, Raster) else layer
+
+
+def with_places(layer: Layer, names: Mapping[float, str], levels: Sequence[str]) -> Layer:
+    """With each code turned into the place of its name among the levels."""
+    places = {code: levels.index(name) for code, name in names.items()}
+    return _with_values(layer, factors.recoded(values_of(layer), places))
+
+
+def indicators(layer: Layer, used: Sequence[int], label: str) -> list[Layer]:
+    """From a layer of places, one for each of those used but the first."""
+    return [_with_values(layer, own) for own in factors.indicators(values_of(layer), used, label)]
+
+
+def _with_values(layer: Layer, values: Floats) -> Layer:
+    return replace(layer, values=values) if isinstance(layer, Raster) else values.astype(float)
 
 
 def rasters_of(layers: Mapping[str, Layer]) -> list[Raster]:
@@ -114,7 +189,7 @@ def at_pieces_by_period(
     layers: list[Layer], period: Ints, pixels: Pixels, mesh: Mesh, name: str | None
 ) -> Floats:
     """The same, where each piece reads the layer of its period."""
-    (values, distances), lived_in = np.zeros((2, len(period))), pixels.weight > 1e-200
+    (values, distances), lived_in = np.zeros((2, len(period))), pixels.lived_in
     is_static = all(layer is layers[0] for layer in layers)
     for k, layer in enumerate(layers[:1] if is_static else layers):
         own = slice(None) if is_static else np.flatnonzero(period == k)
@@ -152,6 +227,7 @@ def _report_gaps(distances: Floats, pixels: Pixels, mesh: Mesh, label: str) -> N
     if refused:
         raise ValueError(
             f"{text} That gap is too large to fill. Fill it yourself, as with "
-            'rio.interpolate_na("nearest"), or leave out those regions.'
+            'rio.interpolate_na("nearest"), or leave out those regions. If its no-data value is '
+            "really data, as it may be after arithmetic, drop it with rio.write_nodata(None)."
         )
     warn(f"{text} The gaps are filled from the nearest pixel.")

@@ -1,7 +1,8 @@
 """What a `Lattice` is made of, for the models and the results that build on one."""
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy import ndimage, sparse
@@ -9,7 +10,7 @@ from scipy import ndimage, sparse
 from .. import geometry
 from .._support.checks import warn
 from .._support.extras import require
-from .._support.types import CRS, Bools, Floats, Ints
+from .._support.types import CRS, Bools, Floats, Ints, Label
 from .frame import Frame
 from .grid import Grid
 
@@ -34,7 +35,17 @@ class Mesh:
     source_crs: CRS | None = None  # that the polygons came in
     has_default_buffer: bool = False  # if so, a model may pad it further
     people: Floats | None = None  # by region, if a population was given
-    population: Raster | None = None
+    populations: Mapping[Label, Raster] = field(default_factory=dict)  # by id, if it was a raster
+
+    @property
+    def population(self) -> Raster | None:
+        """The first region's raster of people. In one period, all regions have the same."""
+        return self.populations.get(self.regions.ids[0])
+
+    def with_raster(self, population: Raster | None) -> "Mesh":
+        """The same, with this raster of people for every region. The weights do not change."""
+        ids = self.regions.ids.tolist()
+        return replace(self, populations=dict.fromkeys(ids, population) if population else {})
 
     @property
     def inside(self) -> Bools:
@@ -67,9 +78,10 @@ class Mesh:
         grid = Grid(shape, old.cell_size, *corner)
         return replace(self, grid=grid, cover=moved(self.cover), weights=moved(self.weights))
 
-    def shares(self) -> sparse.csr_array:
-        """The nodes inside, by regions: each region's part of what is covered of a cell."""
+    def shares(self, scales: Floats) -> sparse.csr_array:
+        """The nodes inside, by regions: each region's part of a cell, as its scale weighs it."""
         cover = self.cover.T.tocsr()[np.flatnonzero(self.inside)]
+        cover.data *= scales[cover.indices]
         return sparse.csr_array(sparse.diags_array(1 / cover.sum(axis=1)) @ cover)
 
     def outlines(self) -> geometry.Regions:

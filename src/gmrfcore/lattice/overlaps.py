@@ -1,14 +1,24 @@
-"""Regions that overlap, so that adding them up may count people twice."""
+"""Regions that overlap: strata with one outline, and others that may count people twice."""
 
 import numpy as np
 from scipy import sparse
 
 from .._support.checks import warn
 from .._support.extras import require
+from .._support.types import Floats, Ints
 from .mesh import Mesh
+from .periods import areas_of
 
 _SLIVER = 0.05  # of a cell, or of the smaller region; neighbours overlap by less when drawn badly
 _SAME = 0.98  # of the larger region
+
+
+def strata_shares(mesh: Mesh, weights: Floats, period: Ints | int = 0) -> Floats:
+    """Each row's share of the weight of the rows with its outline and its period."""
+    groups = np.unique(areas_of(mesh).codes + len(weights) * period, return_inverse=True)[1]
+    known = np.nan_to_num(weights)
+    mass = np.where(np.bincount(groups, known)[groups] > 0, known, 1)
+    return mass / np.bincount(groups, mass)[groups]
 
 
 def warn_of_overlaps(mesh: Mesh) -> None:
@@ -16,8 +26,7 @@ def warn_of_overlaps(mesh: Mesh) -> None:
     if len(mesh.regions.shapes) < 2:
         return
     shapely = require("shapely")
-    outlines = shapely.to_wkb(shapely.normalize(mesh.regions.shapes))
-    rows = np.sort(np.unique(outlines, return_index=True)[1])
+    rows = np.unique(areas_of(mesh).codes, return_index=True)[1]
     shapes, cover = mesh.regions.shapes[rows], mesh.cover[rows]
 
     # Intersections are slow, so only suspects are measured.

@@ -7,7 +7,7 @@ from scipy import sparse
 
 from .. import geometry
 from .._support.extras import require
-from .._support.types import Floats, Ints, Polygons
+from .._support.types import Array, Floats, Ints, Polygons
 from .frame import Frame
 from .mesh import Mesh
 from .pixels import Pixels, drawn_regions
@@ -53,11 +53,8 @@ def overlay(mesh: Mesh, pixels: Pixels, polygons: Polygons, partial: bool = Fals
     solid = shapely.area(parts) > 1e-9 * least
     target, region = target[solid], region[solid]
     absent = np.setdiff1d(np.arange(len(drawn)), target)
-    for label in [] if partial else targets.ids[absent].tolist():
-        raise ValueError(
-            f"polygons has {label!r}, which overlaps no region of the model. Drop it, or check "
-            "that both sets have the same coordinates."
-        )
+    if not partial:
+        refuse_absent(targets.ids[absent])
     if not len(target):
         return Overlay(targets, target, region, np.zeros(0))
 
@@ -77,3 +74,12 @@ def overlay(mesh: Mesh, pixels: Pixels, polygons: Polygons, partial: bool = Fals
     for label in np.delete(targets.ids, np.r_[entries.row, absent]).tolist():
         raise ValueError(f"polygons has {label!r}, which covers no node; use weights='area'.")
     return Overlay(targets, entries.row, entries.col, entries.data)
+
+
+def refuse_absent(labels: Array) -> None:
+    """Those of the polygons that lie off the map."""
+    for label in labels.tolist():
+        raise ValueError(
+            f"polygons has {label!r}, which overlaps no region of the model. Drop it, or check "
+            "that both sets have the same coordinates."
+        )

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse, spatial
 
 from .._support.checks import warn
-from .._support.types import Array, Floats, Ints
+from .._support.types import Array, Bools, Floats, Ints
 from . import rasters
 from .frame import Frame, as_given, moved
 from .mesh import Mesh, Raster
@@ -26,6 +26,11 @@ class Pixels:
     area: Floats  # in pixels
     weight: Floats  # its share of the region's people
 
+    @property
+    def lived_in(self) -> Bools:
+        """Pieces without people keep a trace of weight, so that means over them are defined."""
+        return self.weight > 1e-200
+
     def where_in(self, frame: Frame) -> Ints:
         """The pixel of another frame that holds each piece's, or -1."""
         return frame.pixels_at(self.frame.centres(self.pixel), self.frame.crs)
@@ -35,16 +40,16 @@ class Pixels:
         return sparse.csr_array((values, (self.region, self.node)), mesh.cover.shape)
 
 
-def finest(mesh: Mesh, layers: Iterable[Raster], window: Frame | None = None) -> Frame:
-    """Pixels that nest in the window's, and are as fine as any raster's and finer than the cells.
+def finest(mesh: Mesh, layers: Iterable[Raster]) -> Frame:
+    """Pixels that are as fine as any raster's, and finer than the cells.
 
-    By default the window is the population's, or else that of the finest layer.
+    They nest in the population's, or else in those of the finest layer.
     """
-    frames = [raster.window for raster in (mesh.population, *layers) if raster]
+    frames = [raster.window for raster in (*_populations(mesh)[0], *layers)]
     sizes = [math.sqrt(np.prod(frame.sides(mesh.regions.crs))) for frame in frames]
-    window = window or frames[0 if mesh.population else int(np.argmin(sizes))]
+    window = frames[0 if mesh.population else int(np.argmin(sizes))]
     sides = window.sides(mesh.regions.crs)
-    parts = max(math.ceil(math.sqrt(np.prod(sides)) / min(sizes, default=math.inf) - 0.1), 1)
+    parts = max(math.ceil(math.sqrt(np.prod(sides)) / min(sizes) - 0.1), 1)
     parts *= max(math.ceil(2 * sides.max() / parts / mesh.grid.cell_size - 0.1), 1)
     fine = window.split(parts)
     rasters.require_pixels(fine, mesh, "The finest of the rasters")
@@ -61,7 +66,7 @@ def cut(mesh: Mesh, frame: Frame) -> Pixels:
     """People are where the population raster has them, or else where the weights do."""
     pixels = _by_area(mesh, frame)
     if mesh.population:
-        people = _density(pixels, mesh.population) * pixels.area
+        people = _density(pixels, mesh) * pixels.area
         return replace(pixels, weight=_shares(people + 1e-300 * pixels.area, pixels.region))
 
     # A cell's people are spread over its pieces. One that has none gets a piece at its node.
@@ -78,9 +83,10 @@ def cut(mesh: Mesh, frame: Frame) -> Pixels:
 
 def populated(mesh: Mesh, population: Raster) -> Mesh:
     """With the weights and the people of a raster of counts."""
-    frame = finest(replace(mesh, population=population), [])
+    mesh = mesh.with_raster(population)
+    frame = finest(mesh, [])
     pixels = _by_area(mesh, frame)
-    people = _density(pixels, population) * pixels.area * (population.window.size / frame.size)
+    people = _density(pixels, mesh) * pixels.area * (population.window.size / frame.size)
     outside = _shares(pixels.area, pixels.region) * (pixels.where_in(population.whole) < 0)
     beyond = np.bincount(pixels.region, outside)
     if not people.any():
@@ -96,12 +102,24 @@ def populated(mesh: Mesh, population: Raster) -> Mesh:
             f"{beyond.max():.0%} of {mesh.regions.ids.tolist()[beyond.argmax()]!r} is beyond its "
             "edge, where nobody is taken to live. Use one that covers the map."
         )
-    return replace(mesh, weights=weights, people=mass.sum(axis=1), population=population)
+    return replace(mesh, weights=weights, people=mass.sum(axis=1))
 
 
-def _density(pixels: Pixels, population: Raster) -> Floats:
+def _populations(mesh: Mesh) -> tuple[list[Raster], Ints]:
+    """The distinct rasters of people, and each region's place among them."""
+    own = [mesh.populations[key] for key in mesh.regions.ids.tolist()] if mesh.populations else []
+    distinct = {id(raster): raster for raster in own}
+    places = {key: place for place, key in enumerate(distinct)}
+    return list(distinct.values()), np.array([places[id(raster)] for raster in own], np.intp)
+
+
+def _density(pixels: Pixels, mesh: Mesh) -> Floats:
     """People for each pixel of the population."""
-    values = population.values.take(pixels.where_in(population.window)).astype(float)
+    (populations, places), values = _populations(mesh), np.empty(len(pixels.pixel))
+    for place, population in enumerate(populations):
+        own = np.flatnonzero(places[pixels.region] == place)
+        xy = pixels.frame.centres(pixels.pixel[own])
+        values[own] = population.values.take(population.window.pixels_at(xy, pixels.frame.crs))
     return check_people(np.nan_to_num(values))
 
 

@@ -14,12 +14,12 @@ from .arrays import OnLattice
 from .bands import Band
 from .density import as_counts
 from .frame import Frame
-from .kinds import ByRow, Series, read_kind, several_layers
+from .kinds import ByRow, read_kind
 from .mesh import Mesh, Raster
 from .periods import read_periods
 from .pixels import populated
 from .rasters import compact, read_window
-from .series import by_period
+from .series import Series
 
 _NAME = "population"
 
@@ -35,12 +35,12 @@ def with_people(mesh: Mesh, population: Any, time: ArrayLike | None) -> Mesh:
         return _with_layer(mesh, kind)
     if time is None:
         raise ValueError(
-            f"{several_layers(kind, _NAME)}; or for one in each period, give each region's time: "
+            f"{kind.refusal(_NAME)}; or for one in each period, give each region's time: "
             "lattice.with_population(population, time=...)."
         )
     matching.check_order(mesh.regions.rows, {"time": time})
     periods = read_periods(time, mesh)
-    layers = by_period(kind, periods, _NAME)
+    layers = kind.by_period(periods.times, _NAME)
     if len(set(map(type, layers))) > 1:
         raise ValueError("population mixes rasters with arrays on the lattice. Use one kind.")
     parts = list(map(_with_layer, periods.meshes(mesh), layers))

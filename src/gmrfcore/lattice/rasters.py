@@ -5,9 +5,7 @@ from scipy import ndimage
 
 from .._support.memory import require_memory
 from .._support.types import Array, Bools, Floats, Ints, RasterLike
-from .axes import axes_of
-from .bands import Band, Stack, is_file, open_raster
-from .density import as_counts
+from .bands import Band, open_raster
 from .description import Description, as_numbers
 from .frame import Frame
 from .mesh import Mesh, Raster
@@ -15,35 +13,6 @@ from .mesh import Mesh, Raster
 MOST_PIXELS = 20_000_000  # under the regions
 _MOST_IN_WINDOW = 10 * MOST_PIXELS
 _COARSEN = "Resample it to larger pixels first, summing people and averaging covariates."
-
-
-def is_raster(values: object) -> bool:
-    """Whether this is a path, an open dataset, or a DataArray with coordinates or a CRS."""
-    return is_file(values) or axes_of(values) is not None
-
-
-def read_raster(values: RasterLike, mesh: Mesh, name: str) -> Raster:
-    """NaN stands for no data, and for whatever is beyond the raster's edges."""
-    band = only_band(open_raster(values, name), name)
-    window, array, description = read_window(band, mesh, name)
-    return Raster(
-        band.frame, window, compact(description.of_covariate(array, name).decode(array, name))
-    )
-
-
-def only_band(stacks: list[Stack], name: str) -> Band:
-    """Several are refused."""
-    if len(stacks) > 1:
-        raise ValueError(
-            f"{name} holds several variables, {[stack.name for stack in stacks]}. Choose one, as "
-            f"with 'netcdf:file.nc:{stacks[0].name}' or dataset[{stacks[0].name!r}]."
-        )
-    if len(stacks[0].bands) != 1:
-        raise ValueError(
-            f"{name} has {len(stacks[0].bands)} bands along {stacks[0].dim!r}. Choose one, as with "
-            f"rioxarray.open_rasterio(path).sel({stacks[0].dim}=...)."
-        )
-    return stacks[0].bands[0]
 
 
 def read_window(band: Band, mesh: Mesh, name: str) -> tuple[Frame, Floats, Description]:
@@ -63,15 +32,6 @@ def read_window(band: Band, mesh: Mesh, name: str) -> tuple[Frame, Floats, Descr
     return window, values, description
 
 
-def read_people(band: Band, mesh: Mesh, name: str) -> Raster:
-    """The people in each pixel."""
-    window, values, description = read_window(band, mesh, name)
-    if description.is_text:
-        raise TypeError(f"{name} must hold real numbers, and not text.")
-    counts = as_counts(description.decode(values, name), window, description)
-    return Raster(band.frame, window, compact(counts))
-
-
 def compact(values: Floats) -> Floats:
     """In single precision, if that loses nothing."""
     with np.errstate(over="ignore"):
@@ -79,7 +39,7 @@ def compact(values: Floats) -> Floats:
     return single if np.array_equal(single, values, equal_nan=True) else values
 
 
-def read_frame(values: RasterLike, mesh: Mesh, name: str) -> Frame:
+def read_frame(values: RasterLike, name: str) -> Frame:
     """The grid alone, so any number of bands and variables will do."""
     frames = [band.frame for stack in open_raster(values, name) for band in stack.bands[:1]]
     if not frames or any(frame != frames[0] for frame in frames):
@@ -114,7 +74,9 @@ def window_over(frame: Frame, mesh: Mesh, name: str) -> Frame:
 def require_pixels(window: Frame, mesh: Mesh, name: str) -> None:
     """Refuse pixels that are too many, before any is read."""
     area = max(mesh.inside.sum(), mesh.cover.sum()) * mesh.grid.cell_size**2
-    n_pixels = area / np.prod(window.sides(mesh.regions.crs))
+    # A pixel that spans much of the globe has no size on the lattice's plane.
+    pixel_area = np.fmax(np.prod(window.sides(mesh.regions.crs)), 1e-200)
+    n_pixels = min(area / pixel_area, window.size * len(mesh.regions.ids))
     if n_pixels > MOST_PIXELS or window.size > _MOST_IN_WINDOW:
         raise ValueError(
             f"{name} is too large: it has about {n_pixels:,.0f} pixels under the regions and "

@@ -33,8 +33,7 @@ def regrid(mesh: Mesh, pieces: Pixels, frame: Frame) -> Sharing:
     if _nests(own, frame):
         return Sharing(everyone, pieces.where_in(frame), np.ones(len(everyone)))
     cover = frame.overlap(geometry.repair(drawn_regions(mesh, frame), mesh.regions.ids))
-    ratio = np.prod(own.sides(mesh.regions.crs)) / np.prod(frame.sides(mesh.regions.crs))
-    if ratio > 1:
+    if cover.nnz > len(everyone):  # then the frame has the smaller pixels
         shared = _shared(frame, np.unique(cover.indices), own).T.tocsr()
     else:
         shared = _shared(own, np.unique(pieces.pixel), frame)

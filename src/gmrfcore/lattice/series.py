@@ -1,77 +1,41 @@
-"""Covariates that have a layer for each period."""
+"""Covariates and populations that have a layer for each period."""
 
-import os
-from collections.abc import Mapping
-from typing import cast
+from dataclasses import dataclass
 
-import numpy as np
-from numpy.typing import ArrayLike
-
-from .._support.types import Array, DataArray, Ints
-from ..inputs import matching
-from . import rasters
-from .arrays import axes_of
+from .._support.types import Array, Label
+from .arrays import OnLattice
+from .bands import Band
+from .times import match
 
 
-def is_series(values: object) -> bool:
-    """Whether this is a dict of layers. Text is a category unless it names a file."""
+@dataclass(frozen=True)
+class Series:
+    """Layers with a time for each. Without labels they are a plain array's, in order of time."""
 
-    def is_layer(part: object) -> bool:
-        if isinstance(part, str):
-            return os.path.exists(part) or part.lower().endswith((".tif", ".tiff", ".nc"))
-        return rasters.is_raster(part) or np.ndim(cast(ArrayLike, part)) > 1
+    layers: list[OnLattice | Band]
+    labels: list[Label] | None
+    dim: str = ""  # along which they lay, if in one DataArray or file
 
-    return isinstance(values, Mapping) and any(map(is_layer, values.values()))
-
-
-def by_period(values: object, times: Array | None, label: str) -> list[object] | None:
-    """Its layer at each time, or None if it has no time axis."""
-    if isinstance(values, Mapping):
+    def by_period(self, times: Array | None, name: str) -> list[OnLattice | Band]:
+        """Its layer at each time."""
         if times is None:
-            raise ValueError(f"{label} has several layers. Choose one, or give the model time=.")
-        layers = list(values.values())
-        return [layers[k] for k in _places(times, np.array(list(values), object), label)]
-    if times is None or np.ndim(cast(ArrayLike, values)) < 3:
-        return None
-    if hasattr(values, "dims"):
-        return _of_labelled(cast(DataArray, values), times, label)
-    array = np.asanyarray(values)
-    if len(array) != len(times):
-        raise ValueError(f"{label} has {len(array)} layers, for {len(times)} periods.")
-    return list(array)
-
-
-def _of_labelled(array: DataArray, times: Array, label: str) -> list[object] | None:
-    across = axes_of(array) or array.dims[-2:]
-    others = [dim for dim in array.dims if dim not in across and array.sizes[dim] > 1]
-    if not others:
-        return None
-    dim = "time" if "time" in others else others[0]
-    if dim not in array.indexes:
-        raise ValueError(f"{label} has no times along {dim!r}. Give them with assign_coords.")
-    stamps = array[dim].values
-    if stamps.dtype.kind == "M" or hasattr(stamps[0], "year"):
-        stamps = array[dim].dt.year.values
-        if len(set(stamps.tolist())) < len(stamps):
+            raise ValueError(f"{self.refusal(name)}, or give the model time=.")
+        if self.labels is not None:
+            return [self.layers[k] for k in match(times, self.labels, name)]
+        if self.dim:
             raise ValueError(
-                f"{label} has several dates in a year. Average them, or give {dim!r} the numbers "
-                "of time= with assign_coords."
+                f"{name} has no times along {self.dim!r}. Give them with assign_coords, and select "
+                "one value of any other dimension."
             )
-    return [array.isel({dim: k}) for k in _places(times, stamps, f"{label}, along {dim!r},")]
+        if len(self.layers) != len(times):
+            raise ValueError(f"{name} has {len(self.layers)} layers, for {len(times)} periods.")
+        return self.layers
 
-
-def _places(times: Array, stamps: Array, label: str) -> Ints:
-    known = matching.distinct(stamps.tolist(), label).tolist()
-    try:
-        numbers = np.array(known, float)
-    except (TypeError, ValueError):
-        raise ValueError(f"{label} must be labelled by time; it has {known[0]!r}.") from None
-    wanted = times.astype(float)
-    gaps = np.abs(np.subtract.outer(wanted, numbers))
-    slack = np.minimum(1e-6 * np.abs(wanted), np.diff(wanted).min(initial=np.inf) / 100)
-    for time in times[~(gaps.min(axis=1) <= slack)].tolist():
-        raise ValueError(
-            f"{label} has no layer for time {time!r}; its labels run from {known[0]!r} to "
-            f"{known[-1]!r}. Label each layer with its value of time=."
+    def refusal(self, name: str) -> str:
+        """How a message starts, where one layer is wanted."""
+        if not self.dim:
+            return f"{name} has several layers. Choose one"
+        return (
+            f"{name} has {len(self.layers)} bands along {self.dim!r}. Choose one, as with "
+            f"rioxarray.open_rasterio(path).sel({self.dim}=...)"
         )
-    return gaps.argmin(axis=1)

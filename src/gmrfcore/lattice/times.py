@@ -23,13 +23,18 @@ def times_in(labels: Sequence[Label]) -> list[Any] | None:
     if all(map(_is_number, texts)):
         return [float(text) for text in texts]
     found = [re.search(_DATE, text) for text in texts]
-    if not all(found) or len({re.sub(_DATE, "", text, count=1) for text in texts}) > 1:
+    if not all(found) or len(set(map(without_date, texts))) > 1:
         return None
     dates = ["-".join(filter(None, match.groups())) for match in found if match]
     try:
         return [float(date) if len(date) == 4 else np.datetime64(date) for date in dates]
     except ValueError:
         return None
+
+
+def without_date(text: str) -> str:
+    """What is left of a name such as rain_2001."""
+    return re.sub(_DATE, "", text, count=1)
 
 
 def match(times: Array, labels: Sequence[Label], name: str) -> Ints:

@@ -10,10 +10,9 @@ from .. import geometry
 from .._support import checks
 from .._support.checks import warn
 from .._support.extras import require
-from .._support.types import Array, DataFrame, Floats, Ints, Label
+from .._support.types import CRS, Array, DataFrame, Floats, Ints, Label
 from ..inputs import matching
 from ..inputs.marks import check_no_data
-from .arrays import on_lattice
 from .grid import Grid
 from .mesh import Mesh
 
@@ -87,34 +86,25 @@ def centres_inside(grid: Grid, shapes: Array, overlap: sparse.csr_array) -> spar
     return sparse.csr_array((np.ones(len(nodes)), (regions, nodes)), shape=overlap.shape)
 
 
-def population_mass(population: Any, mesh: Mesh) -> sparse.csr_array:
-    """People by region and node, from an array on the grid or from points.
+def named_points(population: Any, mesh: Mesh) -> sparse.csr_array | None:
+    """People by region and node, if this has a geometry, or columns that are named as coordinates.
 
     Points without a CRS are in the system that the polygons came in.
     """
-    grid, overlap, regions, source = mesh.grid, mesh.cover, mesh.regions, mesh.source_crs
+    source = mesh.source_crs
     if hasattr(population, "geometry"):
-        xy, people = _read_points(population)
-        source = population.crs or source
-    elif (table := _read_table(population)) is not None:
-        xy, people, in_degrees = table
-        if in_degrees and source is not None and not source.is_geographic:
-            source = geometry.degrees_of(source)
-    else:
-        found = on_lattice(population, mesh, "population")
-        array = found.values
-        if found.description.is_text:
-            raise TypeError("population must hold real numbers, and not text.")
-        if array.shape == grid.shape:
-            mass = overlap.copy()
-            mass.data *= check_people(found.people(mesh).ravel()[overlap.indices])
-            return mass
-        if array.ndim != 2 or array.shape[1] not in (2, 3):
-            raise ValueError(
-                f"population must be an array of the lattice's shape {grid.shape}, rows of "
-                f"(x, y) or (x, y, people), or a GeoDataFrame; its shape is {array.shape}."
-            )
-        xy, people = array[:, :2], array[:, 2] if array.shape[1] == 3 else np.ones(len(array))
+        return of_points(*_read_points(population), population.crs or source, mesh)
+    if (table := _read_table(population)) is None:
+        return None
+    xy, people, in_degrees = table
+    if in_degrees and source is not None and not source.is_geographic:
+        source = geometry.degrees_of(source)
+    return of_points(xy, people, source, mesh)
+
+
+def of_points(xy: Floats, people: Floats, source: CRS | None, mesh: Mesh) -> sparse.csr_array:
+    """People by region and node."""
+    grid, overlap, regions = mesh.grid, mesh.cover, mesh.regions
     xy = geometry.transform_points(
         checks.finite(xy, "population"), source, regions.crs, "population"
     )

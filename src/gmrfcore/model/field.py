@@ -42,9 +42,11 @@ class Field:
         """By period, the nodes outside the regions at which the field is kept."""
         return [mesh.outer_nodes(self.periods.n) for mesh in self.meshes]
 
-    def shares(self) -> sparse.csr_array:
-        """The nodes inside, by rows: each row's part of what is covered of a cell."""
+    def shares(self, scales: Floats | None = None) -> sparse.csr_array:
+        """The nodes inside, by rows: each row's part of a cell, as its scale weighs it."""
         cover = self.periods.stacked(mesh_of(self.lattice).cover).T.tocsr()[self.nodes]
+        if scales is not None:
+            cover.data *= scales[cover.indices]
         return sparse.csr_array(sparse.diags_array(1 / cover.sum(axis=1)) @ cover)
 
     def extended(self, top: int, bottom: int, left: int, right: int) -> "Field":

@@ -13,7 +13,8 @@ from .._support.memory import require_memory
 from .._support.types import Array, DataFrame, Floats, Ints, Label, Polygons
 from ..inputs import levels, matching
 from ..inputs.columns import ROW, Column
-from ..lattice.overlay import overlay
+from ..lattice.overlaps import warn_of_overlaps
+from ..lattice.overlay import overlay, refuse_absent
 from . import layout
 from .context import Context
 from .pooling import Pool
@@ -22,19 +23,22 @@ from .surface import Surface, scene_of
 Result = tuple[dict[str, Array], Context]
 
 
-def to_polygons(surface: Surface, polygons: Polygons, context: Context) -> Result:
-    """From the kept surfaces."""
+def to_polygons(
+    surface: Surface, polygons: Polygons, context: Context, partial: bool = False
+) -> Result:
+    """From the kept surfaces. On a `partial` map, polygons that no region overlaps are unknown."""
     scene = scene_of(surface)
     pixels = scene.pixels()
-    cut = overlay(scene.mesh, pixels, polygons)
-    parts, rows = scene.parts(pixels)
-    usable = np.isin(cut.piece, rows)
+    cut = overlay(scene.mesh, pixels, polygons, partial)
+    parts, usable = scene.shared(pixels, cut.piece)
     target, piece, share = cut.target[usable], cut.piece[usable], cut.share[usable]
     mass, n = scene.mass(pixels)[piece] * share, len(cut.targets.ids)
     weights = mass / np.bincount(target, mass)[target]
-    risk = scene.kept.draws(parts.take(np.searchsorted(rows, piece)), target, weights, n)
+    risk = scene.kept.draws(parts, target, weights, n)
     sizes = np.bincount(target, scene.cases(pixels)[piece] * share, n).astype(float)
     _warn_of_unknown(sizes, cut.targets.ids.tolist())
+    sizes[np.bincount(cut.target, minlength=n) == 0] = np.nan
+    warn_of_overlaps(scene.mesh)
     draws = {"risk": risk.astype(float)}
     if context.quantity.has_cases:
         draws["cases"] = draws["risk"] * sizes * scene.kept.shares[..., None]
@@ -47,9 +51,11 @@ def by_period(polygons: Polygons, context: Context) -> Result:
     """The same for each period's surface, on a last axis."""
     assert context.surfaces
     parts, contexts = zip(
-        *(to_polygons(s, polygons, context) for s in context.surfaces), strict=True
+        *(to_polygons(s, polygons, context, partial=True) for s in context.surfaces), strict=True
     )
     draws = {k: np.stack([part[k] for part in parts], -1) for k in parts[0]}
+    is_absent = np.isnan(draws["risk"][0, 0]).all(axis=1)
+    refuse_absent(contexts[0].coords["region"][is_absent])
     coords = contexts[0].coords | {"time": context.coords["time"]}
     result = _labelled(draws, np.stack([own.sizes for own in contexts], -1), coords, context)
     result.regions, periods = contexts[0].regions, result.table()["time"]

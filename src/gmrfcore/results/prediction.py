@@ -7,9 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from .._support import checks
-from .._support.types import Covariates, Floats, Ints
-from ..inputs import matching
-from ..inputs.covariates import Number, design_of, read_like, read_numbers
+from .._support.types import Floats, Ints
 from ..lattice import layers as layering
 from ..lattice import pixels as cutting
 from ..lattice.frame import Frame, moved
@@ -17,6 +15,7 @@ from ..lattice.layers import Layer
 from ..lattice.mesh import Mesh, Raster
 from ..lattice.overlay import cells_of
 from ..lattice.pixels import Pixels
+from ..lattice.regrid import regrid
 from ..lattice.weights import heaviest
 from .kept import Kept, Parts
 
@@ -42,24 +41,21 @@ class Scene:
         """The population's comes first."""
         return [*filter(None, [self.mesh.population]), *layering.rasters_of(self.layers)]
 
-    def pixels(self, window: Frame | None = None) -> Pixels:
-        """The pieces of the regions, which nest in the window's pixels."""
-        if not self.rasters and window in (
-            None,
-            Frame.of_grid(self.mesh.grid, self.mesh.regions.crs),
-        ):
-            return cells_of(self.mesh)
+    def pixels(self) -> Pixels:
+        """The pieces of the regions: those that were fitted, unless a scenario's are finer."""
         fitted = layering.rasters_of(self.kept.design.layers) if self.kept.design else []
-        return cutting.cut(self.mesh, cutting.finest(self.mesh, [*fitted, *self.rasters], window))
+        if not (fitted or self.rasters):
+            return cells_of(self.mesh)
+        return cutting.cut(self.mesh, cutting.finest(self.mesh, [*fitted, *self.rasters]))
 
-    def parts(self, pixels: Pixels, report: bool = False) -> tuple[Parts, Ints]:
+    def parts(self, pixels: Pixels) -> tuple[Parts, Ints]:
         """Those of the pieces that have a field and covariates, and which they are."""
         design, columns = self.kept.design, np.full(self.mesh.grid.size, -1)
         nodes = np.r_[np.flatnonzero(self.mesh.inside), design.outer_nodes if design else []]
         columns[nodes.astype(np.intp)] = np.arange(len(nodes))
         column, shifts = columns[pixels.node], dict[int, Floats]()
         usable = column >= 0
-        for name, values in self._covariates(pixels, report):
+        for name, values in self._covariates(pixels):
             assert design is not None
             k = design.names.index(name)
             shifts[k] = values - design.column(k, pixels.region, column)
@@ -67,10 +63,17 @@ class Scene:
         rows = np.flatnonzero(usable)
         return Parts(column, pixels.region, shifts).take(rows), rows
 
-    def _covariates(self, pixels: Pixels, report: bool) -> Iterator[tuple[str, Floats]]:
+    def shared(self, pixels: Pixels, pieces: Ints) -> tuple[Parts, Ints]:
+        """The same for a list of pieces, which may repeat, and which of its entries those are."""
+        parts, rows = self.parts(pixels)
+        places = np.full(len(pixels.node), -1)
+        places[rows] = np.arange(len(rows))
+        usable = np.flatnonzero(places[pieces] >= 0)
+        return parts.take(places[pieces[usable]]), usable
+
+    def _covariates(self, pixels: Pixels) -> Iterator[tuple[str, Floats]]:
         for name, layer in self.layers.items():
-            is_new = report and name in self.new_layers
-            yield name, layering.at_pieces(layer, pixels, self.mesh, name if is_new else None)
+            yield name, layering.at_pieces(layer, pixels, self.mesh)
         for name, values in self.new_columns.items():
             yield name, values[pixels.region]
 
@@ -84,73 +87,47 @@ class Scene:
         return cases + 1e-9 * pixels.weight + 1e-15 * pixels.area
 
 
-def scenario(scene: Scene, covariates: Covariates | None) -> Scene:
-    """With some covariates replaced."""
-    if covariates is None:
-        return scene
-    mesh, design, ids = scene.mesh, scene.kept.design, scene.mesh.regions.ids
-    if design is None:
-        raise ValueError("This posterior is of format version 1, and has no covariates to replace.")
-    readers = {key: own for own in design.covariates for key in own.inputs}
-    known = [*readers, *design.layers]
-    given, spatial = layering.split_covariates(covariates, mesh)
-    if len(known) == len(given) == 1 and not matching.column_names(covariates):
-        given, spatial = dict(zip(known, given.values(), strict=True)), known * len(spatial)
-    columns, layers, changed = dict[str, Floats](), {}, {}
-    for name, values in given.items():
-        if name not in known and name not in filter(None, design.names):
-            raise ValueError(f"covariates has {name!r}, but the model's are {known}.")
-        # A column of the design stands alone, unless a factor or a formula makes it.
-        label, is_plain = f"covariates[{name!r}]", isinstance(readers.get(name), Number | None)
-        if name in spatial and is_plain:
-            layers[name] = layering.read_layer(values, mesh, name)
-            continue
-        values = [values] * len(ids) if np.isscalar(values) else values
-        matching.check_order(mesh.regions.rows, {label: values})
-        if is_plain:
-            columns[name] = read_numbers(values, ids, label).values
-        else:
-            changed[name] = read_like(design.columns.get(name), values, ids, label)
-    affected = [own for own in design.covariates if changed.keys() & set(own.inputs)]
-    columns = design_of(affected, design.columns | changed) | columns
-    return replace(scene, new_columns=columns, new_layers=layers)
-
-
 def predict(
     scene: Scene, window: Frame, threshold: float | None, beyond: bool = True
 ) -> dict[str, Floats]:
     """Arrays of the window's shape, by name. `beyond` asks for pixels outside the regions too."""
-    kept, pixels = scene.kept, scene.pixels(window)
+    kept, pixels = scene.kept, scene.pixels()
     names = ["mean", "sd", "lower", "upper"] + ["residual"] * bool(kept.design)
     names += ["cases"] * bool(scene.mesh.population and scene.has_cases)
     if threshold is not None:
         threshold, names = checks.number(threshold, "threshold"), [*names, "exceedance"]
     maps = {name: np.full(window.size, np.nan, np.float32) for name in names}
-    targets = pixels.where_in(window)
-    means, rows = _summarise(scene, pixels, targets, scene.mass(pixels), maps, threshold)
+    sharing = regrid(scene.mesh, pixels, window)
+    parts, usable = scene.shared(pixels, sharing.piece)
+    piece, targets, share = sharing.piece[usable], sharing.pixel[usable], sharing.share[usable]
+    means = _summarise(kept, parts, targets, scene.mass(pixels)[piece] * share, maps, threshold)
     if "cases" in maps:
-        cases = np.bincount(targets[rows], scene.cases(pixels)[rows] * means, window.size)
-        maps["cases"][targets] = cases[targets]
-    left = np.setdiff1d(np.arange(window.size), targets) if beyond else targets[:0]
+        cases = np.bincount(targets, scene.cases(pixels)[piece] * share * means, window.size)
+        maps["cases"][sharing.pixel] = cases[sharing.pixel]
+    if not beyond:
+        return {name: values.reshape(window.shape) for name, values in maps.items()}
+
+    if "unstructured_precision" in kept.scalars:  # land that is in no region has no such effect
+        regions = np.arange(len(scene.expected))
+        kept = replace(kept, factors=kept.off_link(kept.without_effects(regions)))
+    left = np.setdiff1d(np.arange(window.size), sharing.pixel)
     for start in range(0, len(left), 2**20):
         others = _beyond(scene, window, left[start : start + 2**20])
-        _summarise(scene, others, others.pixel, others.area, maps, threshold)
+        parts, rows = scene.parts(others)
+        _summarise(kept, parts, others.pixel[rows], others.area[rows], maps, threshold)
     return {name: values.reshape(window.shape) for name, values in maps.items()}
 
 
 def _summarise(
-    scene: Scene,
-    pixels: Pixels,
+    kept: Kept,
+    parts: Parts,
     targets: Ints,
     mass: Floats,
     maps: dict[str, Floats],
     threshold: float | None,
-) -> tuple[Floats, Ints]:
-    """Fill in the maps at these pieces' targets. Return the mean risks of those used, and which."""
-    kept = scene.kept
-    parts, rows = scene.parts(pixels, report=bool(pixels.weight.any()))
-    targets, means = targets[rows], np.empty(len(rows))
-    weights = mass[rows] / np.bincount(targets, mass[rows])[targets]
+) -> Floats:
+    """Fill in the maps at these parts' targets. Return each part's cases for one expected."""
+    means, weights = np.empty(len(targets)), mass / np.bincount(targets, mass)[targets]
     places = np.clip(np.array([0.025, 0.975]) * kept.n_draws - 0.5, 0, kept.n_draws - 1)
     below, above = np.floor(places).astype(int), np.ceil(places).astype(int)
     for found, risks in kept.sums(parts, targets, weights, means):
@@ -164,7 +141,7 @@ def _summarise(
         maps["sd"][found] = np.sqrt(np.vecdot(risks, risks) / max(kept.n_draws - 1, 1))
     if "residual" in maps:
         maps["residual"][targets] = np.bincount(targets, weights * kept.residuals(parts))[targets]
-    return means, rows
+    return means
 
 
 def _beyond(scene: Scene, window: Frame, pixels: Ints) -> Pixels:

@@ -158,8 +158,7 @@ def _read_surface(tree: Tree, context: Context) -> Surface:
         source_crs=_read_crs(tree["source_crs"]),
         has_default_buffer=tree.get("default_buffer", False),
         people=tree.get("people"),
-        population=_read_raster(tree["population"]) if tree.get("population") else None,
-    )
+    ).with_raster(_read_raster(tree["population"]) if tree.get("population") else None)
     design = None
     if stored := tree.get("design"):
         layers = stored["layers"].items()

@@ -11,9 +11,11 @@ from ..lattice import Lattice, rasters
 from ..lattice.frame import Frame
 from ..lattice.lattice import mesh_of
 from ..lattice.layers import rasters_of
+from ..lattice.overlaps import strata_shares, warn_of_overlaps
 from . import georeference, prediction
 from .kept import Kept, Parts
 from .quantity import Quantity
+from .scenarios import scenario
 
 
 class Surface:
@@ -60,8 +62,12 @@ class Surface:
         """The pyproj.CRS of the coordinates, or None."""
         return self.lattice.crs
 
-    def exceedance(self, threshold: float = 1.0) -> Floats:
-        """The probability that the risk exceeds a threshold."""
+    def exceedance(self, threshold: float | None = None) -> Floats:
+        """The probability that the risk exceeds a threshold.
+
+        By default that is 1 for a relative risk, and else the level of the whole map.
+        """
+        threshold = self._quantity.reference if threshold is None else threshold
         if checks.number(threshold, "threshold") == 1:
             return self._on_lattice(self._moments[2])
         return self._on_lattice((self._kept() > threshold).mean(axis=(0, 1)))
@@ -86,7 +92,8 @@ class Surface:
         """The risk on the pixels of a raster, as an xarray Dataset for ``.rio.to_raster(path)``.
 
         Pixels outside the regions are covered as far as the lattice reaches, where they have
-        covariates. They take the regional covariates and effect of the nearest region.
+        covariates. They take the regional covariates of the nearest region, but not its own
+        (unstructured) effect: theirs is the risk of a typical region in that place.
 
         Parameters
         ----------
@@ -96,6 +103,7 @@ class Surface:
         like : raster, optional
             The grid: by default that of the population, else of the first covariate that is a
             raster, else the lattice. One of over ten million pixels is cropped to the lattice.
+            The model's own pixels are shared among its pixels by area, so no case is lost.
         threshold : float, optional
 
         Returns
@@ -106,10 +114,10 @@ class Surface:
             the ``cases`` expected in a pixel's part of the regions; and with a threshold,
             ``exceedance``.
         """
-        mesh, scene = self._scene.mesh, prediction.scenario(self._scene, covariates)
+        mesh, scene = self._scene.mesh, scenario(self._scene, covariates)
         whole = window = Frame.of_grid(mesh.grid, self.crs)
         if like is not None:
-            whole = rasters.read_frame(like, mesh, "like")
+            whole = rasters.read_frame(like, "like")
             window = rasters.window_over(whole, mesh, "like")
         elif first := (self._scene.rasters or scene.rasters)[:1]:
             whole, window = first[0].whole, first[0].window
@@ -125,6 +133,8 @@ class Surface:
             "exceedance": f"probability that the {name} exceeds {threshold}",
         }
         maps = prediction.predict(scene, window, threshold)
+        if "cases" in maps:
+            warn_of_overlaps(mesh)
         return georeference.raster_dataset(whole, window, maps, meanings)
 
     def to_xarray(self) -> Dataset:
@@ -132,11 +142,16 @@ class Surface:
 
         Its ``to_netcdf`` writes a file that GDAL, and so a GIS, places on the map.
         """
+        # Without whole surfaces, only the probability of exceeding 1 is known.
         name = self._quantity.name
+        limit = self._quantity.reference if self._scene.kept.fields.size else 1
         layers = {
             "mean": (self.mean, f"posterior mean of the {name}"),
             "sd": (self.sd, f"posterior standard deviation of the {name}"),
-            "exceedance": (self.exceedance(), f"probability that the {name} exceeds 1"),
+            "exceedance": (
+                self.exceedance(limit),
+                f"probability that the {name} exceeds {limit:g}",
+            ),
         }
         return georeference.dataset(
             Frame.of_grid(self._scene.mesh.grid, self.crs),
@@ -158,7 +173,8 @@ class Surface:
 
     def _kept(self) -> Floats:
         """An array (chain, kept draw, node inside)."""
-        scene, shares = self._scene, self._scene.mesh.shares().tocoo()
+        scene = self._scene
+        shares = scene.mesh.shares(strata_shares(scene.mesh, scene.expected)).tocoo()
         n_nodes = shares.shape[0]
         draws = scene.kept.draws(Parts(shares.row, shares.col), shares.row, shares.data, n_nodes)
         if has_pixel_covariates(self):

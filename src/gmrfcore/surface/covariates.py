@@ -5,14 +5,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from .._support.types import Covariates, Floats
+from .._support.types import Floats
 from ..inputs.columns import UsedColumns
 from ..inputs.covariates import Covariate, add_columns, read_covariate
 from ..lattice import layers as layering
 from ..lattice import pixels as cutting
 from ..lattice import rasters
+from ..lattice.factors import LayerCovariate
 from ..lattice.frame import Frame
-from ..lattice.layers import Layer
+from ..lattice.kinds import ByRow, Kind
+from ..lattice.layers import Layer, Variable
 from ..lattice.mesh import Mesh, Raster
 from ..lattice.periods import Periods
 from ..lattice.weights import normalize
@@ -20,6 +22,7 @@ from ..model.field import Layers
 from .joint.pixels import pixel_table
 
 _Series = dict[str, list[Layer]]  # by name and period
+_Found = tuple[Mesh, Floats, Layers, list[LayerCovariate]]  # with the means by region
 
 
 @dataclass(frozen=True)
@@ -27,48 +30,80 @@ class Reading:
     mesh: Mesh  # finer pixels than the population's move a few people to other nodes
     design: dict[str, Floats]  # every covariate by region
     layers: Layers
-    covariates: list[Covariate]  # those that are not layers
+    covariates: list[Covariate]
 
 
 def read_covariates(
-    covariates: Covariates | None, mesh: Mesh, periods: Periods, used: UsedColumns
+    kinds: dict[str, Kind], mesh: Mesh, periods: Periods, used: UsedColumns
 ) -> Reading:
     """The design keeps the order in which they were given."""
-    given, spatial = layering.split_covariates(covariates, mesh)
-    layers = {name: layering.read_layers(given[name], mesh, periods, name) for name in spatial}
-    mesh, means, table = (_on_pixels if _rasters(layers) else _on_nodes)(layers, mesh, periods)
-    by_row = {name: read_covariate(name, given[name], used) for name in given if name not in layers}
-    design: dict[str, Floats] = {}
-    on_layers = dict(zip(layers, means, strict=True))
-    for name in given:
-        add_columns(
-            design, {name: on_layers[name]} if name in layers else by_row[name].encode(used)
-        )
-    return Reading(mesh, design, table, list(by_row.values()))
+    _require_one_population(mesh, periods)
+    variables = [
+        layering.read_variable(kind, mesh, periods, name)
+        for name, kind in kinds.items()
+        if not isinstance(kind, ByRow)
+    ]
+    read = _on_pixels if _rasters(variables) else _on_nodes
+    mesh, means, table, found = read(variables, mesh, periods)
+    on_layers, spatial = dict(zip(table.given, means, strict=True)), {k.name: k for k in found}
+    design, covariates = dict[str, Floats](), list[Covariate]()
+    for name, kind in kinds.items():
+        if isinstance(kind, ByRow):
+            covariates.append(read_covariate(name, kind.values, used))
+            add_columns(design, covariates[-1].encode(used))
+        else:
+            covariates.append(spatial[name])
+            add_columns(design, {key: on_layers[key] for key in spatial[name].outputs})
+    return Reading(mesh, design, table, covariates)
 
 
-def _rasters(layers: _Series) -> list[Raster]:
-    found = {id(layer): layer for series in layers.values() for layer in series}
+def _require_one_population(mesh: Mesh, periods: Periods) -> None:
+    for rows in periods.rows() if mesh.populations else []:
+        if len({id(mesh.populations[key]) for key in mesh.regions.ids[rows].tolist()}) > 1:
+            raise ValueError(
+                "lattice has a population for each period. Give the model the same time= as "
+                "with_population."
+            )
+
+
+def _rasters(variables: list[Variable]) -> list[Raster]:
+    found = {id(layer): layer for own in variables for layer in own.layers}
     return [layer for layer in found.values() if isinstance(layer, Raster)]
 
 
-def _on_nodes(layers: _Series, mesh: Mesh, periods: Periods) -> tuple[Mesh, Floats, Layers]:
+def _columns(
+    variables: list[Variable], lived_in: list[Floats]
+) -> tuple[list[LayerCovariate], _Series, list[Floats]]:
+    """A factor has a column for each class in which people live, but for the first."""
+    covariates, layers, rows = [], _Series(), []
+    for variable, values in zip(variables, lived_in, strict=True):
+        covariate, series, own = variable.columns(values)
+        covariates.append(covariate)
+        layers |= zip(covariate.outputs, series, strict=True)
+        rows += own
+    return covariates, layers, rows
+
+
+def _on_nodes(variables: list[Variable], mesh: Mesh, periods: Periods) -> _Found:
     weights, inside = periods.stacked(mesh.weights), periods.inside(mesh)
-    values = np.reshape(list(layers.values()), (len(layers), weights.shape[1]))
+    lived_in = [np.take(np.array(own.layers), weights.indices) for own in variables]
+    covariates, layers, _ = _columns(variables, lived_in)
+    values = np.nan_to_num(np.reshape(list(layers.values()), (len(layers), weights.shape[1])))
     means = np.reshape([weights @ row for row in values], (len(layers), weights.shape[0]))
     on_pieces = values[:, weights.indices] - np.repeat(means, np.diff(weights.indptr), axis=1)
-    return mesh, means, Layers(layers, values[:, inside], on_pieces, {})
+    return mesh, means, Layers(layers, values[:, inside], on_pieces, {}), covariates
 
 
-def _on_pixels(layers: _Series, mesh: Mesh, periods: Periods) -> tuple[Mesh, Floats, Layers]:
-    pixels = cutting.cut(mesh, cutting.finest(mesh, _rasters(layers)))
-    lived_in, period = pixels.weight > 1e-200, periods.of_row[pixels.region]
-    values = np.array(
-        [
-            layering.at_pieces_by_period(series, period, pixels, mesh, name)[lived_in]
-            for name, series in layers.items()
-        ]
-    )
+def _on_pixels(variables: list[Variable], mesh: Mesh, periods: Periods) -> _Found:
+    pixels = cutting.cut(mesh, cutting.finest(mesh, _rasters(variables)))
+    lived_in, period = pixels.lived_in, periods.of_row[pixels.region]
+    rows = [
+        layering.at_pieces_by_period(own.layers, period, pixels, mesh, own.covariate.name)[lived_in]
+        for own in variables
+    ]
+    covariates, layers, rows = _columns(variables, rows)
+    values = np.array(rows)
+    del rows
     region, node, weight = pixels.region[lived_in], pixels.node[lived_in], pixels.weight[lived_in]
     weights = normalize(
         sparse.csr_array((weight, (region, node)), mesh.cover.shape), mesh.regions.ids
@@ -89,7 +124,7 @@ def _on_pixels(layers: _Series, mesh: Mesh, periods: Periods) -> tuple[Mesh, Flo
     result = Layers(
         layers, on_nodes[:, periods.inside(mesh)], averages(piece, values), spreads, table
     )
-    return replace(mesh, weights=weights), means, result
+    return replace(mesh, weights=weights), means, result, covariates
 
 
 def _at_nodes(series: list[Layer], meshes: list[Mesh]) -> Floats:
@@ -98,5 +133,5 @@ def _at_nodes(series: list[Layer], meshes: list[Mesh]) -> Floats:
         if isinstance(layer, Raster):
             places = layer.window.pixels_at(cells.centres(np.arange(cells.size)), cells.crs)
             layer = rasters.sample(layer, places, mesh.inside.ravel())[0]
-        values.append(layer.ravel())
+        values.append(np.nan_to_num(layer).ravel())  # a class in which nobody lives
     return np.concatenate(values)

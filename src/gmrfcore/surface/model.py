@@ -20,8 +20,8 @@ from ..inputs import matching
 from ..inputs.columns import Column, UsedColumns, pick, pick_bounds
 from ..inputs.covariates import by_row, given_covariates, sources_of
 from ..lattice import Lattice
+from ..lattice.kinds import ByRow, read_kinds
 from ..lattice.lattice import mesh_of
-from ..lattice.layers import split_covariates
 from ..lattice.mesh import check_length
 from ..lattice.periods import Periods, areas_of, read_periods
 from ..mcmc import model as base
@@ -128,8 +128,8 @@ class LatticeModel(base.Model):
         observed, (time, time_name) = pick(observed, data, "observed")[0], pick(time, data, "time")
         expected, self._expected = pick(expected, data, "expected")
         covariates, intercept = given_covariates(covariates, data, intercept)
-        given, spatial = split_covariates(covariates, mesh_of(lattice))
-        by_region = {name: values for name, values in given.items() if name not in spatial}
+        given = read_kinds(covariates, mesh_of(lattice), time is not None)
+        by_region = {name: own.values for name, own in given.items() if isinstance(own, ByRow)}
         inputs: dict[str, object] = {"observed": observed, "expected": expected, "time": time}
         inputs |= by_row(by_region, censored)
         matching.check_order(mesh_of(lattice).regions.rows, inputs)

@@ -10,7 +10,10 @@ from scipy import fft, sparse
 from ..._support.memory import aligned_zeros, require_memory
 from ..._support.types import Array, Floats, Ints
 from ...correlation import functions, spectrum
+from ...lattice.lattice import mesh_of
+from ...lattice.overlaps import strata_shares
 from ...model.problem import Problem
+from ...results.pooling import row_weights
 from . import chart
 from ._cosine import STRIP_WIDTH, Transform
 from .cosine import CosineLayout
@@ -141,8 +144,8 @@ class Domain:
 
     def _step_shapes(self) -> sparse.csr_array:
         """B', regions by the nodes inside. A shared cell goes to whom it matters most."""
-        sizes = self.surface.shares.sum(axis=0)
-        claims = self.weights + 0.01 * sparse.diags_array(1 / sizes) @ self.surface.shares.T
+        shares = self.problem.field.shares()
+        claims = self.weights + 0.01 * sparse.diags_array(1 / shares.sum(axis=0)) @ shares.T
         return sparse.csr_array(claims @ sparse.diags_array(1 / claims.sum(axis=0)))
 
     def _step_power(self) -> Floats:
@@ -187,9 +190,11 @@ class Domain:
     def _node_table(self) -> NodeTable:
         problem = self.problem
         design, on_nodes = problem.data.regional_design(), problem.data.layers.on_nodes
+        mesh, period = mesh_of(problem.field.lattice), problem.field.periods.of_row
+        strata = strata_shares(mesh, row_weights(problem.observations, mesh), period)
         return NodeTable(
             nodes=self.layout.window_index(self.nodes).astype(np.intc),
-            shares=problem.field.shares(),
+            shares=problem.field.shares(strata),
             design=design,
             covariates=np.ascontiguousarray(on_nodes - on_nodes.mean(axis=1, keepdims=True)),
             is_uniform=not (problem.components or np.ptp(design, axis=0).any()),
