@@ -16,7 +16,7 @@ from .._support.checks import warn
 from .._support.types import Array, Bools, Floats
 
 _NO_DATA_KEYS = ("_FillValue", "missing_value", "nodata", "nodatavals")
-_MOST_CODES = 12  # distinct values outside a valid range, such as those for water and cloud
+MOST_CODES = 12  # distinct values outside a valid range, such as those for water and cloud
 _SAMPLE = 100_000  # values that are searched for a common step
 
 
@@ -94,7 +94,7 @@ class Description:
         found = np.unique(values[~np.isnan(values)] if self.classes else [])
         is_flag = np.isin(found, list(self.classes))
         amounts, flags = found[~is_flag], found[is_flag]
-        if len(amounts) <= max(len(flags), _MOST_CODES):
+        if len(amounts) <= max(len(flags), MOST_CODES):
             return flags[:0]
         return flags[(flags < amounts[0]) | (flags > amounts[-1])]
 
@@ -105,7 +105,7 @@ class Description:
         readings = [outside for outside in readings if outside.sum() < n_known]
         for outside in readings:
             n_codes = len(np.unique(values[outside]))
-            if n_codes <= _MOST_CODES:
+            if n_codes <= MOST_CODES:
                 if outside.sum() < 2 * n_codes and not self.is_from_file:
                     warn(
                         f"{name} holds {values[outside][0]:g}, outside its valid_range, which is "

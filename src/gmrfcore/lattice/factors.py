@@ -11,7 +11,7 @@ from .._support.checks import warn
 from .._support.memory import require_memory
 from .._support.types import Floats
 from ..inputs.columns import Column
-from .description import Description
+from .description import MOST_CODES, Description
 
 MOST_CLASSES = 50
 
@@ -26,7 +26,7 @@ def settle(values: Floats, description: Description, name: str) -> Description:
     is_known, is_whole = np.isin(found, list(description.classes)), not (found % 1).any()
     if is_whole and is_known.sum() >= len(found) / 2 and len(found) <= MOST_CLASSES:
         return description
-    if is_whole and (is_known.all() or (not is_known.any() and 2 < len(found) <= MOST_CLASSES)):
+    if is_whole and (is_known.all() or (not is_known.any() and 2 < len(found) <= MOST_CODES)):
         warn(
             f"{name} declares classes, but its {len(found)} values are "
             f"{'too many' if is_known.all() else 'not their codes'}, so they are read as amounts. "

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from .._support.types import Covariates
+from .._support.types import Covariates, Label
 from ..inputs.covariates import named_columns
 from .arrays import OnLattice, is_on_lattice, on_lattice
 from .axes import across_of, axes_of, is_labelled
@@ -60,8 +60,10 @@ def read_kind(values: Any, mesh: Mesh, name: str) -> Kind:
         return Series([_layer(part, mesh, name) for part in values.values()], list(values))
     if _is_list(values):
         names = [_name_of(part) for part in values]
-        labels = names if times_in(names) or any(map(is_file, values)) else None
-        return Series([_layer(part, mesh, name) for part in values], labels and list(labels))
+        labels: list[Label] | None = (
+            [*names] if times_in(names) or any(map(is_file, values)) else None
+        )
+        return Series([_layer(part, mesh, name) for part in values], labels)
     if np.ndim(values) < 2:
         return ByRow(values)
     if is_labelled(values):
