@@ -166,7 +166,10 @@ def test_the_area_is_that_on_the_ground(crs):
     assert lattice.population[0] == pytest.approx(area / 1e6, rel=1e-4)
 
 
-def test_a_density_without_a_unit_is_named():
+def test_a_density_without_a_unit_is_named(tmp_path):
+    described(STORED).rio.to_raster(tmp_path / "density_2020.tif")
+    with pytest.warns(UserWarning, match="called a density"):
+        people(tmp_path / "density_2020.tif")
     with pytest.warns(UserWarning, match="called a density"):
         people(described(STORED, long_name="Population density"))
     people(described(STORED, long_name="Population density", units="people"))

@@ -103,6 +103,8 @@ def test_layers_without_times_are_refused(tmp_path):
         regression(written(CUBE, tmp_path / "bands.tif"), YEARS)
     with pytest.raises(ValueError, match=r"3 bands along 'time'.*time="):
         regression(CUBE.rename(band="time"))
+    with pytest.raises(ValueError, match="3 bands along 'pathway'"):
+        regression(CUBE.rename(band="pathway").assign_coords(pathway=["low", "middle", "high"]))
 
 
 MONTHS = pd.period_range("2020-11", periods=4, freq="M")

@@ -4,6 +4,7 @@ xarray keeps attributes through arithmetic, and writes them to files. So a scale
 or a valid range may describe numbers that are no longer there, and each is checked against them.
 """
 
+import os
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -29,7 +30,7 @@ class Description:
     marks: tuple[float, ...] = ()  # of no data
     ranges: tuple[tuple[float, float], ...] = ()  # readings of the valid range, CF's own first
     units: str = ""
-    title: str = ""
+    title: str = ""  # its names, and its file's
     classes: Mapping[float, str] = field(default_factory=dict)  # names by code
     is_text: bool = False  # then the codes are ours, and mean nothing to the user
     is_from_file: bool = False  # so that no arithmetic has come between
@@ -134,6 +135,7 @@ def describe(attributes: Mapping[str, Any], encoding: Mapping[str, Any]) -> Desc
     meanings = str(attributes.get("flag_meanings", "")).split()
     if len(meanings) != len(codes):
         meanings = [f"{code:g}" for code in codes]
+    titles = [str(attributes.get(key, "")) for key in ("long_name", "standard_name")]
     stored = str(encoding.get("rasterio_dtype", encoding.get("dtype")))
     return Description(
         scale,
@@ -141,7 +143,7 @@ def describe(attributes: Mapping[str, Any], encoding: Mapping[str, Any]) -> Desc
         marks=tuple(mark for key in _NO_DATA_KEYS for mark in numbers(attributes.get(key))),
         ranges=tuple(dict.fromkeys(ranges)) if np.isfinite(ends).any() else (),
         units=str(attributes.get("units") or "").strip(),
-        title=" ".join(str(attributes.get(key, "")) for key in ("long_name", "standard_name")),
+        title=" ".join([*titles, os.path.basename(str(encoding.get("source", "")))]),
         classes=dict(zip(codes, meanings, strict=True)),
         is_from_file="source" in encoding,
         stores_fractions="source" in encoding and "float" in stored,

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from .._support.types import Covariates, Label
+from .._support.types import Covariates
 from ..inputs.covariates import named_columns
 from .arrays import OnLattice, is_on_lattice, on_lattice
 from .axes import across_of, axes_of, is_labelled
@@ -60,10 +60,8 @@ def read_kind(values: Any, mesh: Mesh, name: str) -> Kind:
         return Series([_layer(part, mesh, name) for part in values.values()], list(values))
     if _is_list(values):
         names = [_name_of(part) for part in values]
-        labels: list[Label] | None = (
-            [*names] if times_in(names) or any(map(is_file, values)) else None
-        )
-        return Series([_layer(part, mesh, name) for part in values], labels)
+        is_named = times_in(names) or any(map(is_file, values))
+        return Series([_layer(part, mesh, name) for part in values], [*names] if is_named else None)
     if np.ndim(values) < 2:
         return ByRow(values)
     if is_labelled(values):
@@ -108,11 +106,10 @@ def _named(
 
 def _apart(name: str, kind: Kind, has_time: bool, is_bare: bool) -> list[tuple[str, Kind]]:
     """Bands that are not times are several covariates."""
-    if not (isinstance(kind, Series) and kind.dim and kind.labels):
+    if not (isinstance(kind, Series) and kind.dim in ("band", "variable") and kind.labels):
         return [(name, kind)]
     has_names = all(isinstance(label, str) for label in kind.labels)
-    is_stack = has_names or (is_bare and kind.dim == "band" and not has_time)
-    if not is_stack or ((has_time or kind.dim == "time") and times_in(kind.labels)):
+    if not (has_names or is_bare) or (has_time and times_in(kind.labels)):
         return [(name, kind)]
     prefix = "" if is_bare and has_names else f"{name}_"
     return [(f"{prefix}{k}", layer) for k, layer in zip(kind.labels, kind.layers, strict=True)]

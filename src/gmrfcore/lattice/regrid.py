@@ -34,9 +34,9 @@ def regrid(mesh: Mesh, pieces: Pixels, frame: Frame) -> Sharing:
         return Sharing(everyone, pieces.where_in(frame), np.ones(len(everyone)))
     cover = frame.overlap(geometry.repair(drawn_regions(mesh, frame), mesh.regions.ids))
     if cover.nnz > len(everyone):  # then the frame has the smaller pixels
-        shared = _shared(frame, np.unique(cover.indices), own).T.tocsr()
+        shared = _shared(frame, np.flatnonzero(np.bincount(cover.indices)), own).T.tocsr()
     else:
-        shared = _shared(own, np.unique(pieces.pixel), frame)
+        shared = _shared(own, np.flatnonzero(np.bincount(pieces.pixel)), frame)
     entries = shared[pieces.pixel].tocoo()
     covered = cover[pieces.region[entries.row], entries.col]
     piece, pixel, area, covered = (

@@ -38,9 +38,9 @@ def to_polygons(
     sizes = np.bincount(target, scene.cases(pixels)[piece] * share, n).astype(float)
     _warn_of_unknown(sizes, cut.targets.ids.tolist())
     sizes[np.bincount(cut.target, minlength=n) == 0] = np.nan
-    warn_of_overlaps(scene.mesh)
     draws = {"risk": risk.astype(float)}
     if context.quantity.has_cases:
+        warn_of_overlaps(scene.mesh)
         draws["cases"] = draws["risk"] * sizes * scene.kept.shares[..., None]
     result = _labelled(draws, sizes, {"region": cut.targets.ids}, context)
     result.regions = cut.targets

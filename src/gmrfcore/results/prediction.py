@@ -110,7 +110,7 @@ def predict(
     if "unstructured_precision" in kept.scalars:  # land that is in no region has no such effect
         regions = np.arange(len(scene.expected))
         kept = replace(kept, factors=kept.off_link(kept.without_effects(regions)))
-    left = np.setdiff1d(np.arange(window.size), sharing.pixel)
+    left = np.flatnonzero(np.bincount(sharing.pixel, minlength=window.size) == 0)
     for start in range(0, len(left), 2**20):
         others = _beyond(scene, window, left[start : start + 2**20])
         parts, rows = scene.parts(others)
