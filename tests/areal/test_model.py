@@ -113,7 +113,7 @@ def test_fixed_values_and_other_scales():
         ({"observed": [0, 0, 0]}, "no cases"),
         ({"observed": [1, 2, 9], "family": "binomial"}, "region 'c'.*trials"),
         ({"expected": [3, 3.5, 3], "family": "binomial"}, "trials"),
-        ({"family": "gamma"}, "family must be one of"),
+        ({"family": "weibull"}, "family must be one of"),
         ({"observed": [1, np.nan, 3], "censored": (5, 2)}, "high end.*'b'"),
         ({"censored": 9}, "pair"),
         ({"effects": [effects.IID()]}, "dict by name"),

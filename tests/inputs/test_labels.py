@@ -118,15 +118,11 @@ def test_censoring_bounds_follow_the_rows_of_a_long_table():
 
 
 @pytest.mark.parametrize("unit", ["D", "ns"])
-def test_dates_are_refused_as_numbers(unit):
+def test_dates_are_refused_as_amounts(unit):
     dates = np.array(["1990-01-01", "1995-01-01"], f"M8[{unit}]")[LONG.time]
-    for make in (
-        lambda: gm.SpaceTimeModel(dict(LONG.items()) | {"time": dates}, GRAPH),
-        lambda: gm.SpaceTimeModel(LONG.assign(time=dates), GRAPH),
-        lambda: gm.ArealModel(LONG.cases, LONG.population, {"t": effects.RandomWalk(index=dates)}),
-    ):
+    for covariates in {"when": dates}, LONG.assign(when=dates)[["when"]]:
         with pytest.raises(TypeError, match="such as years"):
-            make()
+            gm.ArealModel(LONG.cases, LONG.population, {}, covariates=covariates)
 
 
 def test_the_unit_of_time_changes_nothing():

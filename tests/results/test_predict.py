@@ -1,6 +1,7 @@
 """New rows: against dense algebra, against a fit with missing rows, and after saving."""
 
 import datetime
+import functools
 import json
 import zipfile
 
@@ -90,6 +91,7 @@ def test_a_forecast_matches_the_fit_with_missing_rows():
         assert_same_means((np.log(ours) + 1) ** power, (np.log(whole) + 1) ** power)
 
 
+@functools.cache
 def structure(kind, times, rho):
     """Of the effect on all these nodes, by dense algebra."""
     if kind in small.SPATIAL:
@@ -152,7 +154,7 @@ def test_new_times_follow_their_prior_given_the_fitted_ones(kind, space):
     for k, draw in enumerate(values):
         first, second = (posterior.get(n, np.zeros(1000)).flat[k] for n in ("w_rho1", rho_name))
         second = first if space == "reversed" else second
-        Q = posterior["w_precision"].flat[k] * structure(kind, times, second)
+        Q = posterior["w_precision"].flat[k] * structure(kind, tuple(times), second)
         other = structure(area, None, first) if space else None
         rows.append(whitened(draw[:, ~is_new], draw[:, is_new], Q, is_new, other))
     assert_standard_normal(rows)
@@ -164,7 +166,7 @@ def test_a_new_level_of_an_interaction_in_a_later_year():
     new = posterior.predict({"county": ["new"] * 6, "year": [*YEARS, 2007]}, rng=1)
     values = (np.log(new["risk"]) - posterior["intercept"][..., None]).reshape(-1, 6)
     np.testing.assert_allclose(values[:, :5].sum(axis=1), 0, atol=1e-9)
-    sds = 0.5 * np.sqrt(np.array([1, 1, 1, 1, 2]) / structure("RW1", YEARS, 0)[0, 0])
+    sds = 0.5 * np.sqrt(np.array([1, 1, 1, 1, 2]) / structure("RW1", tuple(YEARS), 0)[0, 0])
     assert_standard_normal(np.diff(values) / sds)
 
 

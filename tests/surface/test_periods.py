@@ -240,8 +240,8 @@ def test_a_time_axis_that_does_not_fit_is_refused(redrawn):
     ("change", "message"),
     [
         ({"time": TIME[:-1]}, "time has length 6"),
-        ({"time": np.where(TIME == 17, np.nan, TIME)}, "time is nan for region 2"),
-        ({"time": pd.to_datetime(TIME, unit="D")}, "time must hold numbers"),
+        ({"time": np.where(TIME == 17, np.nan, TIME)}, "time has no label for row 2"),
+        ({"time": pd.to_timedelta(TIME, unit="D")}, "time must hold real numbers"),
         ({"time": None, "time_rho": 0.5}, "time_rho needs time="),
         ({"time_rho": 1}, "time_rho must be at least 0 and below 1"),
         ({"observed": np.where(TIME == 12, np.nan, 3)}, "no cases.*at time 12"),

@@ -102,6 +102,9 @@ class Latent:
         self.prior_pull = np.r_[np.zeros(self.n), (regression.precision * mean) @ basis]
         self.n = self.betas.stop
         self.beta_design = sparse.csr_array(regression.design @ basis)
+        if not self.n:  # every coefficient is one-sided, but a factor needs a node
+            self.terms[-1], self.prior_pull = PlacedTerm(np.eye(1), 0, Coefficient()), np.zeros(1)
+            self.n, self.beta_design = 1, sparse.csr_array((len(regression.design), 1))
         offsets = regression.design @ coordinates.one_sided
         self.offsets = offsets * (np.abs(offsets) > 1e-9 * np.abs(offsets).max(axis=0))
         self.offset_means = (regression.precision * mean) @ coordinates.one_sided

@@ -6,7 +6,6 @@ import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from os import PathLike
-from pathlib import Path
 from typing import Any, Protocol
 
 import numpy as np
@@ -21,6 +20,7 @@ from .marks import check_no_data
 from .times import Calendar
 
 _MOST_LEVELS = 200
+_PATH = r"(netcdf|hdf\w*|zarr|gpkg):.*|\w+://.*|/vsi.*|.*\.(tiff?|nc4?|asc|vrt|img|grd|bil|jp2)"
 
 
 class Covariate(Protocol):
@@ -99,15 +99,15 @@ def given_covariates(covariates: Any, data: Any, intercept: Any = True) -> tuple
         return covariates, intercept
     if isinstance(items, Mapping):
         return {
-            name: own if _is_path(own, names) else pick(own, data, f"covariates[{name!r}]")[0]
+            name: own if _is_file(own, names) else pick(own, data, f"covariates[{name!r}]")[0]
             for name, own in items.items()
         }, intercept
     if not isinstance(items, list | tuple) or not all(isinstance(k, str | PathLike) for k in items):
         return covariates, intercept
     given: dict[str, Any] = {}
     for item in matching.distinct(items, "covariates").tolist():
-        if _is_path(item, names):
-            given[Path(item).stem] = item
+        if _is_file(item, names):
+            given[File(os.fspath(item))] = item
         elif item in names or re.fullmatch(r"(?!\d+$)[\w.]+", item):
             given[item] = pick(item, data, "covariates")[0]
         else:
@@ -116,14 +116,22 @@ def given_covariates(covariates: Any, data: Any, intercept: Any = True) -> tuple
                     raise ValueError(f"The formula {item!r} has no intercept to give a prior to.")
                 intercept = False
             given[item] = Written(item, data, bool(intercept))
-    return given, intercept
+    return (covariates if all(isinstance(key, File) for key in given) else given), intercept
 
 
-def _is_path(item: object, names: list[Label]) -> bool:
-    if isinstance(item, str):
-        is_file = os.path.isfile(item) or re.search(r"\.(tiff?|nc)(:\w+)?$", item, re.IGNORECASE)
-        return item not in names and bool(is_file)
-    return isinstance(item, PathLike)
+class File(str):
+    """The key of a file in a list of covariates. Its variables have their own names."""
+
+
+def is_path(text: str) -> bool:
+    """Whether text names a raster, and not a level or a column."""
+    return os.path.exists(text) or bool(re.fullmatch(_PATH, text, re.IGNORECASE))
+
+
+def _is_file(item: object, names: list[Label]) -> bool:
+    return (
+        item not in names and is_path(item) if isinstance(item, str) else isinstance(item, PathLike)
+    )
 
 
 def named_columns(covariates: Any) -> dict[str, Any]:

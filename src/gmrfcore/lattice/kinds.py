@@ -1,7 +1,5 @@
 """What each covariate of a lattice is. It is decided here, and is a typed record from then on."""
 
-import os
-import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, TypeAlias
@@ -9,15 +7,13 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from .._support.types import Covariates
-from ..inputs.covariates import named_columns
+from ..inputs.covariates import File, is_path, named_columns
 from .arrays import OnLattice, is_on_lattice, on_lattice
 from .axes import across_of, axes_of, is_labelled
 from .bands import Band, Stack, is_file, name_of_file, open_raster, variables
 from .mesh import Mesh
 from .series import Series
 from .times import times_in, without_date
-
-_PATH = r"(netcdf|hdf\w*|zarr|gpkg):.*|\w+://.*|/vsi.*|.*\.(tiff?|nc4?|asc|vrt|img|grd|bil|jp2)"
 
 
 @dataclass(frozen=True)
@@ -78,7 +74,7 @@ def _named(
     given: Any, mesh: Mesh, has_time: bool, has_levels: bool
 ) -> Iterator[tuple[str, Kind, bool]]:
     """Each variable's name and kind, and whether the name is its own and not the user's."""
-    is_level = has_levels and isinstance(given, str) and not _is_path(given)
+    is_level = has_levels and isinstance(given, str) and not is_path(given)
     if is_level:
         yield "x0", ByRow(given), True
     elif is_file(given):
@@ -98,8 +94,14 @@ def _named(
                 yield name if _name_of(part) else f"x{k}", kind, True
     else:
         columns = variables(given) if hasattr(given, "data_vars") else given
+        files = (
+            {key for key in columns if isinstance(key, File)} if isinstance(columns, dict) else ()
+        )
         for name, values in named_columns(columns).items():
-            is_level = has_levels and isinstance(values, str) and not _is_path(values)
+            if name in files:
+                yield from _named(values, mesh, has_time, False)
+                continue
+            is_level = has_levels and isinstance(values, str) and not is_path(values)
             label = f"covariates[{name!r}]"
             yield name, ByRow(values) if is_level else read_kind(values, mesh, label), False
 
@@ -143,13 +145,9 @@ def _is_one_array(values: Any, mesh: Mesh) -> bool:
     return isinstance(values, np.ndarray) and values.shape == mesh.grid.shape
 
 
-def _is_path(text: str) -> bool:
-    return os.path.exists(text) or bool(re.fullmatch(_PATH, text, re.I))
-
-
 def _is_layer(values: Any) -> bool:
     """Text is a category unless it names a file."""
-    return _is_path(values) if isinstance(values, str) else is_file(values) or np.ndim(values) > 1
+    return is_path(values) if isinstance(values, str) else is_file(values) or np.ndim(values) > 1
 
 
 def _is_list(values: object) -> bool:

@@ -68,6 +68,9 @@ def to_groups(
 ) -> Result:
     """From every draw."""
     columns, data = _groups(by, context), context.observations
+    for surface in filter(None, [context.surface, *(context.surfaces or [])]):
+        if data and data.is_count:
+            warn_of_overlaps(scene_of(surface).mesh)
     coords = {name: column.levels for name, column in columns.items()}
     pool, shape = (
         pool_of(columns.values(), draws["risk"], context),

@@ -70,7 +70,8 @@ class LatticeModel(base.Model):
         True gives it a flat prior.
     covariates : dict, DataFrame or array, optional
         Each has a number or a category for each region, or is an array of the lattice's shape, or
-        a raster: a path, an open rasterio dataset or a DataArray. A Dataset is several rasters.
+        a raster: a path, an open rasterio dataset or a DataArray. A Dataset, a stack of bands or a
+        list of files is several rasters, and one with classes is a factor.
     coef : Normal or dict of Normal, optional
         By default a normal with mean 0 and standard deviation 10 / sd(covariate).
     unstructured : bool, Prior or float
@@ -183,6 +184,7 @@ class LatticeModel(base.Model):
         )
         self._problem = Problem(data_set, components, field)
         self._require_proper()
+        self._check_rows(used, lattice.ids)
         check_identified(fixed_effects, observations)
         _warn_of_empty_periods(observations, periods, fixed_effects.has_intercept)
 
