@@ -13,8 +13,9 @@ from ..linalg.factor import cholesky
 from .mappers import Indexed, NewRows, Placement, one_each
 
 # A second-order walk's matrix has a condition number of about n^2 (span / least gap)^2 / 500. Past
-# this, its nodes are thinned to at most so many, and the rows between them are interpolated.
-_WORST_CONDITION, _MOST_KNOTS = 1e12, 400
+# this its factor may fail, so its nodes are thinned to at most so many, and the rows between them
+# are interpolated.
+_WORST_CONDITION, _MOST_KNOTS = 3e13, 400
 _MOST_NEW_STEPS = 5000
 
 
