@@ -1,4 +1,4 @@
-"""The runs whose files of format versions 1 and 2 are in tests/files."""
+"""The runs whose files of format versions 1 to 3 are in tests/files."""
 
 import numpy as np
 import pandas as pd
@@ -67,4 +67,26 @@ SECOND_RUNS = {name.replace(" ", "-"): case for name, case in CASES.items()} | {
         {},
     ),
     "indexed": (gm.ArealModel(Y, E, {"u": effects.Leroux(GRAPH, index=IDS[::-1])}), {}),
+}
+
+# Format version 3, with the same options. Each has an unfinished checkpoint and a posterior.
+TABLE = LONG.assign(people=40, x=np.arange(1.0, 13) % 5 + 1, sex=list("FFM") * 4)
+TABLE["day"] = pd.to_datetime(TABLE.year.astype(str))
+LATER = TABLE[-4:].assign(year=2004, day=pd.Timestamp("2004"))
+_SIDES = effects.ICAR(GRAPH, index="county"), effects.RandomWalk(index="day")
+THIRD_RUNS = {
+    "formula": gm.ArealModel(
+        "cases",
+        "people",
+        {"u": _SIDES[0], "g": _SIDES[1], "w": effects.Interaction(*_SIDES)},
+        covariates="sex + scale(log(x))",
+        family="beta-binomial",
+        data=TABLE,
+    ),
+    "periods": gm.LatticeModel(
+        "cases", None, STACK, time="year", covariates=["x"], family="student-t", data=TABLE
+    ),
+    "space-time": gm.SpaceTimeModel(
+        TABLE, GRAPH, area="county", group=None, time="year", population="people"
+    ),
 }

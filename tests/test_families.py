@@ -99,7 +99,7 @@ def small_data(family, n):
     low, high = np.array([[0, 0, 0, np.nan, 3, 0], [0, 1, 0, np.nan, np.inf, 0]])[:, :n]
     low[1] = -np.inf if family in ("student-t", "gaussian") else 0
     expected = np.array([2, 1, 0.6, 1, 2, 1.5] if family == "gamma" else [7, 3, 2, 1, 4, 5])
-    return observed, expected[:n], (low, high)
+    return observed, expected[:n] / (4 if family == "gaussian" else 1), (low, high)
 
 
 def assert_matches(posterior, family, predictor, truths, rng):

@@ -137,6 +137,21 @@ def test_version_2_posteriors_keep_their_rows():
     assert load("diseases").select(outcome=1)["risk"].shape == (2, 12, 4)
 
 
+@pytest.mark.parametrize("name", released_runs.THIRD_RUNS)
+def test_version_3_files_go_on_and_predict(name, tmp_path):
+    path = tmp_path / "run"
+    path.write_bytes((KEPT / f"checkpoint-v3-{name}.gmrf").read_bytes())
+    risk = archive.read(path, "checkpoint")["chains"][0]["draws"]["risk"]
+    resumed = released_runs.THIRD_RUNS[name].sample(**released_runs.SECOND_OPTIONS, checkpoint=path)
+    np.testing.assert_array_equal(resumed["risk"][0, :12].reshape(risk.shape), risk)
+    assert resumed["risk"].shape[:2] == (2, 30) and np.ptp(resumed["risk"][:, 12:], axis=1).all()
+
+    fit = gm.Posterior.load(KEPT / f"posterior-v3-{name}.gmrf")
+    again = fit.predict(released_runs.TABLE).aggregate(by="time")
+    np.testing.assert_allclose(again["risk"], fit.aggregate(by="time")["risk"], rtol=1e-4)
+    assert np.isfinite(fit.predict(released_runs.LATER, rng=1)["risk"]).all()
+
+
 def test_damaged_and_newer_files_are_refused(tmp_path):
     posterior, path, rng = sample("block", draws=5), tmp_path / "fit", np.random.default_rng(0)
     posterior.save(path)

@@ -110,13 +110,13 @@ def read_cells(
 
 
 def covariates_by_cell(
-    given: Mapping[str, Any], table: matching.Columns, cell: Ints, shape: tuple[int, ...]
+    given: Mapping[str, Any], table: matching.Columns, cell: Ints, shape: tuple[int, ...], data: Any
 ) -> tuple[dict[str, Floats], list[Covariate], dict[str, Column]]:
     """Their columns of the design on the grid, what makes those, and the columns that it reads.
 
     An absent cell takes the value that is constant along some axes, if there is one.
     """
-    used = UsedColumns(table.rows.ids)
+    used = UsedColumns(table.rows.ids, data)
     first = {"table": next(iter(table.values()))}
     matching.check_order(table.rows, first | by_row(given))
     terms, grids = [read_covariate(name, values, used) for name, values in given.items()], {}

@@ -14,7 +14,7 @@ from .._support.types import Bounds, Covariates, DataFrame, FilePath, Seed
 from ..effects._base import Effect, attach, graph_of_rows, inputs_of, on_table
 from ..graph.graph import rows_of
 from ..inputs import matching
-from ..inputs.columns import Column, UsedColumns, pick, pick_bounds
+from ..inputs.columns import Column, Names, UsedColumns, pick, pick_bounds
 from ..inputs.covariates import (
     by_row,
     design_of,
@@ -99,7 +99,7 @@ class ArealModel(base.Model):
     ) -> None:
         effects, censored = on_table(effects, data), pick_bounds(censored, data)
         observed = matching.labelled(pick(observed, data, "observed")[0])
-        expected, self._expected = pick(expected, data, "expected")
+        expected, expected_name = pick(expected, data, "expected")
         covariates, intercept = given_covariates(covariates, data, intercept)
         dimension, rows = self._label_rows(observed, effects)
         ids = rows.ids
@@ -109,7 +109,8 @@ class ArealModel(base.Model):
         observations = read_observations(observed, expected, ids, family, censored)
         if not (effects or given or intercept):
             raise ValueError("The model is empty: give it effects, covariates or an intercept.")
-        used, self._rows = UsedColumns(ids), {dimension: ids}
+        used, self._rows = UsedColumns(ids, data), {dimension: ids}
+        self._names = Names.of(expected, expected_name, ids, data)
         components, loadings = attach(effects, used, observations)
         terms = [read_covariate(name, values, used) for name, values in given.items()]
         fixed = regression.regression(
@@ -225,9 +226,7 @@ class ArealModel(base.Model):
         context = base.basic_context(
             self._observations, self._rows, problem.hyper.fixed, problem.regression
         )
-        context.description = Description.of(
-            problem, self._expected, next(iter(self._rows.values()))
-        )
+        context.description = Description.of(problem, self._names, next(iter(self._rows.values())))
         context.columns = columns = dict(problem.data.columns)
         for component in problem.components:
             name, parts = component.name, component.factors or (component,)

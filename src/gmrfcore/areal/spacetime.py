@@ -23,7 +23,7 @@ from .._support.types import (
 from ..effects import Effect
 from ..graph import Graph, check_graph
 from ..inputs import matching
-from ..inputs.columns import Column, pick_bounds
+from ..inputs.columns import Column, Names, pick_bounds
 from ..inputs.covariates import Number, add_columns, given_covariates, named_columns, sources_of
 from ..mcmc.runner import Run
 from ..model import regression
@@ -100,6 +100,7 @@ class SpaceTimeModel(ArealModel):
         covariates: str | Sequence[str] | Covariates | None = None,
         coef: Coef | None = None,
     ) -> None:
+        data = table
         given = named_columns(
             given_covariates(covariates, table)[0] if matching.column_names(table) else None
         )
@@ -130,7 +131,7 @@ class SpaceTimeModel(ArealModel):
         vague = [Normal(0, 100)] * shape[1] + [Normal(0, 10 / times.std())] * shape[1]
         by_group = zip(design, chosen["level"] + chosen["trend"], vague, strict=True)
         priors_of = {name: given or default for name, given, default in by_group}
-        self._covariates, terms, columns = cells.covariates_by_cell(given, table, cell, shape)
+        self._covariates, terms, columns = cells.covariates_by_cell(given, table, cell, shape, data)
         columns |= cells.key_columns(
             table, {"area": area, "group": group, "time": time}, axes, cell
         )
@@ -159,19 +160,18 @@ class SpaceTimeModel(ArealModel):
         )
         self._rows, self._problem = axes, self._problem.with_data(columns=columns, covariates=terms)
         lead = Number("lead", time, found.calendar, times.mean())
-        self._description = self._described(area, group, lead, population)
+        self._names = Names.of(table[population], population, keys, data)
+        self._description = self._described(area, group, lead)
         if self._observations.link == "identity":
             self._former = self._problem
             self._problem = _in_units_of_the_data(self._problem, chosen["level"] + chosen["trend"])
         if not isinstance(priors, str) or priors == "informative":
             cells.warn_of_sorted_groups(table, group, axes["group"], chosen)
 
-    def _described(
-        self, area: str, group: str | list[str] | None, lead: Number, population: str
-    ) -> Description:
+    def _described(self, area: str, group: str | list[str] | None, lead: Number) -> Description:
         """In the table's own columns, and with the draws' own names."""
         whole, key = (
-            Description.of(self._problem, population, None),
+            Description.of(self._problem, self._names, None),
             group if isinstance(group, str) else "group",
         )
         areas, groups = Labelled(area, self._rows["area"]), Labelled(key, self._rows["group"])
@@ -214,6 +214,14 @@ class SpaceTimeModel(ArealModel):
         (_, trend, effect, *_), grid = self._description.summands, context.grid()
         keys = *effect.inputs, *trend.inputs  # of the area, the group and the time
         columns = dict(zip(keys, grid.values(), strict=True))
+        for (
+            key,
+            own,
+        ) in self._columns.items():  # the table's names for the axes, and a group's parts
+            if own.dims:
+                context.columns[key] = grid[own.dims[0]]
+            elif key in self._description.joined.get("group", []):
+                context.columns[key] = own.take(grid["group"].codes * self._shape[2])
         grids = self._covariates_at(covariates or {}, len(times))
         terms = [Number(name, f"design {k}") for k, name in enumerate(self._covariates)]
         for term, values in zip(terms, grids, strict=True):

@@ -76,8 +76,8 @@ class Column:
 class UsedColumns(dict[str, Column]):
     """Those of a model that is being made, for rows with these labels."""
 
-    def __init__(self, ids: Array) -> None:
-        self.ids = ids
+    def __init__(self, ids: Array, data: Any = None) -> None:
+        self.ids, self.data = ids, data
 
     def add(self, column: Column, name: str | None, spare_name: str) -> str:
         """Keep it, and return its key: its name, unless other values have taken that."""
@@ -108,9 +108,38 @@ def pick(given: Any, data: Any, label: str) -> tuple[Any, str | None]:
             raise ValueError(f"{label} names {given!r}, but data has {lack} of that name: {names}.")
         return data[given], given
     name = getattr(given, "name", None)
-    if name is None or name == "" or (name in names and list(data[name]) != list(given)):
+    if name is None or name == "" or differs(name, given, data):
         return given, None
     return given, str(name)
+
+
+def differs(name: Label, values: Any, data: Any) -> bool:
+    """Whether `data` has a column of this name, with other values than these."""
+    if name not in column_names(data):
+        return False
+    first, second = (
+        [None if matching.is_missing(item) else item for item in own]
+        for own in (data[name], values if np.ndim(values) else [])
+    )
+    return first != second
+
+
+@record("Names")
+@dataclass(frozen=True)
+class Names:
+    """The columns in which new rows may give what a model did not have to name.
+
+    A usual name is left out if the fitted table had it for something else.
+    """
+
+    expected: list[str]
+    region: list[str]
+
+    @classmethod
+    def of(cls, expected: Any, name: str | None, ids: Array, data: Any) -> "Names":
+        usual = "expected_" if differs("expected", expected, data) else "expected"
+        regions = [own for own in ("region", "area", "row") if not differs(own, ids, data)]
+        return cls([] if expected is None else list(filter(None, [name, usual])), regions)
 
 
 def pick_bounds(censored: Any, data: Any) -> Any:

@@ -14,7 +14,7 @@ from .._support import checks
 from .._support.archive import record
 from .._support.types import Array, Bounds, Floats, Label
 from . import levels, matching
-from .columns import Column, UsedColumns, column_names, pick
+from .columns import Column, UsedColumns, column_names, differs, pick
 from .formulas import Formula, Written
 from .marks import check_no_data
 from .times import Calendar
@@ -208,7 +208,8 @@ def read_covariate(name: str, values: object, used: UsedColumns) -> Covariate:
         return Formula.fit(values, functools.partial(_read_for_formula, values.data, used))
     label = f"covariates[{name!r}]"
     column = read_column(values, used.ids, label)
-    key, n = used.add(column, name, f"{name}_covariate"), len(column.levels)
+    own = None if differs(name, values, used.data) else name
+    key, n = used.add(column, own, f"{name}_covariate"), len(column.levels)
     if column.is_number:
         return Number(name, key)
     if n == 1:

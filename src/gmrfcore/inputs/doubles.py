@@ -43,15 +43,20 @@ def total_message(label: str, level: object) -> str:
 
 def check_rows(columns: Mapping[str, Column], cases: Floats, people: Floats, ids: Array) -> None:
     """Warn of either, in a table of counts."""
-    named = {f"Column {key!r}": own for key, own in columns.items() if key and not own.is_number}
+    grouped = {key: own.grouped() for key, own in columns.items() if key}
+    is_label = {k: not columns[k].is_number or len(own.levels) <= 30 for k, own in grouped.items()}
+    named = {f"Column {key!r}": own for key, own in grouped.items() if is_label[key]}
     for label, column in (named | {"The table": Column(ids, np.arange(len(ids)))}).items():
         if found := total_level(column, cases, people):
             level = column.levels.tolist()[found[0]]
             warn(f"{total_message(label, level)}, so everybody counts twice. Drop its rows.")
             break
     rows = np.flatnonzero((people > 1) & ~np.isnan(cases))
-    keys = [own.grouped().codes[rows] for key, own in columns.items() if key]
-    if len(repeated := rows[_repeated(keys, cases[rows], people[rows])]):
+    keys, amounts = (
+        [own.codes[rows] for key, own in grouped.items() if columns[key].is_number == is_number]
+        for is_number in (False, True)
+    )
+    if len(repeated := rows[_repeated(keys, [*amounts, cases[rows]], people[rows])]):
         warn(
             f"Row {ids[repeated].tolist()[0]!r} repeats another in every column that the model "
             f"uses, as do {len(repeated) - 1:,} more, so its cases count twice. A merge may have "
@@ -59,13 +64,13 @@ def check_rows(columns: Mapping[str, Column], cases: Floats, people: Floats, ids
         )
 
 
-def _repeated(keys: list[Ints], cases: Floats, people: Floats) -> Ints:
+def _repeated(keys: list[Ints], amounts: list[Array], people: Floats) -> Ints:
     """Copies that give a cell more rows than most have; or all, if every row has one."""
-    if len(cases) < 4:
+    if len(people) < 4:
         return np.zeros(0, np.intp)
-    cells = _combined([np.zeros(len(cases)), *keys])
-    _, firsts = np.unique(kinds := _combined([cells, cases, people]), return_index=True)
-    copies = np.setdiff1d(np.arange(len(cases)), firsts)
+    cells = _combined([np.zeros(len(people)), *keys])
+    _, firsts = np.unique(kinds := _combined([cells, *amounts, people]), return_index=True)
+    copies = np.setdiff1d(np.arange(len(people)), firsts)
     is_varied = len(np.unique(people)) > max(len(firsts) / 2, 2)
     if np.bincount(kinds).min() > 1:
         return copies if is_varied else copies[:0]

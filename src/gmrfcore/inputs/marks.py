@@ -5,7 +5,6 @@ import numpy as np
 from .._support.checks import warn
 from .._support.types import Floats
 
-_FAR = 3  # times the span of the fitted values, beyond them
 # A digit repeated, with or without decimals; nines that end in another digit; and types' limits.
 _SIZES = [int(str(digit) * n) for digit in range(1, 10) for n in range(3, 13)]
 _SIZES += [10**n - k for n in range(3, 13) for k in (2, 3, 4)] + [99]
@@ -51,10 +50,12 @@ def check_thousands(cases: Floats, people: Floats, name: str) -> None:
         )
 
 
-def warn_if_far(values: Floats, fitted: Floats, label: str) -> None:
-    """Values far outside those that were fitted are more often in other units than meant."""
+def warn_if_far(values: Floats, fitted: Floats, label: str, spans: float = 3) -> None:
+    """Values many `spans` of the fitted ones beyond those are more often in other units."""
+    if not (len(values) and len(fitted)):
+        return
     low, high, middle = fitted.min(), fitted.max(), np.median(values)
-    if low < high and not low - _FAR * (high - low) <= middle <= high + _FAR * (high - low):
+    if low < high and not low - spans * (high - low) <= middle <= high + spans * (high - low):
         warn(
             f"{label} has values about {middle:.6g}, far from the {low:.6g} to {high:.6g} that "
             "were fitted. Check that it has the same units and origin."

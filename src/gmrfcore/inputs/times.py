@@ -13,6 +13,7 @@ from .._support import checks
 from .._support.archive import record
 from .._support.types import Array, Floats, Ints, Label
 from . import levels, matching
+from .marks import check_no_data
 
 # The lengths that a step may have, longest first: in months, and in microseconds.
 _MONTHS = 12, 3, 1
@@ -80,6 +81,8 @@ def read_times(items: Sequence[Any], name: str) -> Times:
     if not any(map(is_dated, found)):
         labels, codes = levels.times(items, name)
         _warn_of_codes(labels, name)
+        if len(labels) > 2:
+            check_no_data(labels.astype(float), name)
         return Times(labels, labels.astype(float), codes, Calendar())
     own = _calendar_of([label for label in found if is_dated(label)])
     steps, firsts, places = np.unique(own.steps(found, name), True, True)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from .._support.archive import record
 from .._support.types import Array
-from ..inputs.columns import Column
+from ..inputs.columns import Column, Names
 from ..inputs.covariates import Covariate, Number
 from ..inputs.times import Calendar
 from .components import Component
@@ -53,7 +53,7 @@ class FieldPrior:
 @dataclass(frozen=True)
 class Description:
     family: str
-    expected: str | None  # the name of that column
+    names: Names
     has_intercept: bool
     covariates: list[Covariate]
     summands: list[Summand]
@@ -64,10 +64,10 @@ class Description:
     joined: dict[str, list[str]] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, problem: Problem, expected: str | None, ids: Array | None) -> "Description":
+    def of(cls, problem: Problem, names: Names, ids: Array | None) -> "Description":
         return cls(
             problem.observations.family_name,
-            expected,
+            names,
             problem.regression.has_intercept,
             problem.data.covariates,
             [Summand.of(component) for component in problem.components],

@@ -190,6 +190,7 @@ def read_expected(expected: ArrayLike | None, ids: Array, family: Family) -> Flo
         return np.ones(len(ids))
     e = matching.per_region(expected, ids, "expected")
     matching.refuse_rows((e < 0) | np.isinf(e), e, ids, "expected", _FINITE)
+    check_no_data(e[~np.isnan(e)], "expected", 99_999)
     return e
 
 
@@ -211,7 +212,6 @@ def read_observations(
     data = family._checked(data, ids, str(getattr(observed, "name", "")))
     # A count or a population of a few thousand is no mark, however odd.
     check_no_data(y[~np.isnan(y)], "observed", 9999 * family._is_count)
-    check_no_data(e[~np.isnan(e)], "expected", 99_999)
     if family._is_count:
         check_thousands(y, e, "expected")
     least, most = family._ends(data.expected)

@@ -88,6 +88,8 @@ def to_groups(
         own = dataclasses.replace(own, role=column.role or own.role or "factor")
         twins = (key for key, other in context.columns.items() if other.codes is column.codes)
         result.columns |= dict.fromkeys([name, *twins], own)
+    if _is_series(by) and isinstance(name := by.name, str) and name:  # type: ignore[union-attr]
+        result.columns.setdefault(name, result.columns["region"])
     return pooled, result
 
 
@@ -131,6 +133,15 @@ def _groups(by: ArrayLike | str | Sequence[str], context: Context) -> dict[str, 
             if len(set(keys.values())) < max(len(names), 1):
                 raise ValueError(f"by must name at least one column, and none twice; got {by!r}.")
             return {name: table[key].grouped() for name, key in keys.items()}
+    if isinstance(by, list | tuple) and any(map(_is_series, by)):
+        parts = [
+            _groups(own, context)["region" if _is_series(own) else own]
+            for own in by  # type: ignore
+        ]
+        labels = [getattr(own, "name", own) for own in by]
+        if len(set(labels)) < len(labels) or not all(labels):
+            raise ValueError(f"Each Series in by needs a name of its own; they have {labels}.")
+        return dict(zip(map(str, labels), parts, strict=True))
     if not hasattr(by, "__len__"):
         raise ValueError(f"by must hold a label for each row, or name columns; got {by!r}.")
     first, *others = context.dims["risk"]
@@ -144,6 +155,10 @@ def _groups(by: ArrayLike | str | Sequence[str], context: Context) -> dict[str, 
     labels, codes = _factor([items[row] for row in order], by)
     grid = context.grid()
     return {"region": Column(labels, codes[grid[first].codes])} | {k: grid[k] for k in others}
+
+
+def _is_series(values: object) -> bool:
+    return hasattr(values, "name") and np.ndim(values) == 1  # type: ignore[arg-type]
 
 
 def _factor(items: list[object], given: object) -> tuple[Array, Ints]:

@@ -163,8 +163,10 @@ class Context:
             raise ValueError("Choose a period with select(time=...), or use plot_periods.")
         if not regions_of_model:
             raise ValueError("This posterior has no outlines; pass polygons=.")
-        if self.dims.get(name) != ("region",):
+        if self.dims.get(name) not in (("region",), ("row",)):
             raise ValueError(f"{name} does not have one value a region.")
+        if self.regions and layout.candidates(self.columns, "area") and not self._one_row_an_area():
+            raise ValueError("Some regions have several rows. Select one of each, or aggregate.")
         return regions_of_model
 
     def select(
@@ -203,13 +205,24 @@ class Context:
         context.columns = {k: own for k, own in context.columns.items() if k not in twins}
         if self.surfaces and "time" in places:
             context.surface = self.surfaces[places["time"]]
-        elif "region" in places and (regions := self.regions or self._lattice_regions()):
-            context.regions = _taken(regions, np.atleast_1d(places["region"]))
+        elif (first := self.dims["risk"][0]) in places:
+            context.regions = self.regions_of(np.atleast_1d(places[first]))
         return selected, context
 
-    def _lattice_regions(self) -> geometry.Regions | None:
-        regions = self.surface and mesh_of(self.surface.lattice).regions
-        return regions if regions and len(regions.shapes) else None
+    def regions_of(self, rows: Ints) -> geometry.Regions | None:
+        """The polygons of these places in the first dimension of `risk`, if they are known."""
+        if self.regions:
+            return _taken(self.regions, rows)
+        parts = [mesh_of(s.lattice).regions for s in [self.surface, *(self.surfaces or [])] if s]
+        if not parts or not len(parts[0].shapes):
+            return None
+        if self.surfaces:  # each has the rows of its period
+            periods = self.table()[layout.resolve(self.table(), "time", "select")].codes
+            rows = np.argsort(np.argsort(periods, kind="stable"))[rows]
+        shapes, ids = (
+            np.concatenate([getattr(own, k) for own in parts]) for k in ("shapes", "ids")
+        )
+        return _taken(geometry.Regions(shapes, ids, parts[0].crs), rows)
 
     def _along_one_dimension(self, chosen: Bools, name: str) -> dict[str, Ints]:
         exists = (self.columns[ROW].codes >= 0).reshape(self.shape) if ROW in self.columns else True

@@ -38,7 +38,7 @@ def on_lattice(
             "This run began in format version 1 or 2, and cannot predict. Fit it again."
         )
     areas = description.columns[prior.area]
-    named = table.places(description.ids, areas.levels)
+    named = table.places(description.ids, areas.levels, prior.time)
     table.columns[prior.area] = Column(areas.levels, areas.codes[named])
     columns = {key: table.column(key) for own in description.covariates for key in own.inputs}
     design = design_of(description.covariates, columns)

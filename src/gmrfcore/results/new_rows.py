@@ -59,32 +59,52 @@ class NewTable:
             raise ValueError(
                 f"data has no column {key!r}, which the model used; it has {self.names}."
             )
-        column = read_like(fitted[key], values, self.ids, f"Column {name or key!r}")
+        label = f"Column {name or key!r}"
+        column, old = read_like(fitted[key], values, self.ids, label), fitted[key].levels
         if column.is_number:
-            warn_if_far(column.values, fitted[key].levels, f"Column {name!r}")
+            warn_if_far(column.values, old, label)
+        elif fitted[key].role == "time" and {old.dtype.kind, column.levels.dtype.kind} <= {*"if"}:
+            warn_if_far(column.values, old, label, spans=20)
         self.columns[key] = column
         return column
 
-    def places(self, ids: Array, some: Array | None = None) -> Ints:
+    def places(self, ids: Array, some: Array | None = None, time: str | None = None) -> Ints:
         """Which of these regions each row is: by a column, by the index, or by position.
 
-        Rows without labels may also be `some` of them, in order.
+        Rows without labels may also be `some` of them, in order. To be all of them, rows that
+        were fitted at one `time` must still share one.
         """
         used = {key for key, own in self.description.columns.items() if own.role != "area"}
-        for name in (
-            name for name in ("region", "area") if name in self.names and name not in used
-        ):
+        names = [name for name in self.description.names.region if name not in used]
+        for name in (name for name in names if name in self.names):
             found = matching.lookup(matching.column(self.data[name], self.ids, name), ids)
             if -1 not in found:
+                self._check_index(name, np.array(found), ids)
                 return np.array(found)
         if self.is_labelled:
             return matching.positions(self.ids.tolist(), ids, "The index of data")
-        for own in (own for own in (ids, some) if own is not None and len(own) == len(self.ids)):
-            return matching.positions(own.tolist(), ids, "data")
-        raise ValueError(
-            f"data has {len(self.ids)} rows, for {len(ids)} regions. Say which region each is, by "
-            "its index or by a column 'region' that holds their ids."
-        )
+        lack = f"data has {len(self.ids)} rows, for {len(ids)} regions."
+        if len(self.ids) == len(ids):
+            if not time or _follows(self.column(time), self.description.columns[time]):
+                return np.arange(len(ids))
+            lack = f"The times of data do not follow those of the {len(ids)} rows that were fitted."
+        elif some is not None and len(some) == len(self.ids):
+            return matching.positions(some.tolist(), ids, "data")
+        column = f" or by a column {names[0]!r} that holds their ids" if names else ""
+        raise ValueError(f"{lack} Say which region each is, by its index{column}.")
+
+    def _check_index(self, name: str, found: Ints, ids: Array) -> None:
+        """Numbers are among the ids by chance, as when one counts from 1 and the other from 0."""
+        own = np.array(matching.lookup(self.ids.tolist(), ids))
+        if own.min() < 0 or (own == found).all():
+            return
+        is_whole = len(own) == len(ids) > len(set(found.tolist()))
+        is_shifted = len(own) > 2 and (found == own + 1).all()
+        if self.is_labelled or (ids.dtype.kind == "i" and (is_whole or is_shifted)):
+            raise ValueError(
+                f"The index of data and its column {name!r} name different regions. Drop that "
+                f"column, or if it holds their ids, use set_index({name!r})."
+            )
 
     def rows(self) -> NewRows:
         """With every column that the effects and the covariates read."""
@@ -123,14 +143,14 @@ class NewTable:
             rows[key] = -1 if key in rows else row
         return np.array([rows.get(key, -1) for key in zip(*found, strict=True)])
 
-    def expected(self) -> Floats | None:
+    def expected(self, fitted: Floats) -> Floats | None:
         """None if the table has no such column."""
-        names = (name for name in (self.description.expected, "expected") if name in self.names)
         family = family_of(self.description.family)
-        given = next((pick(name, self.data, "The model")[0] for name in names), None)
-        return (
-            None if given is None and family._is_count else read_expected(given, self.ids, family)
-        )
+        for name in (name for name in self.description.names.expected if name in self.names):
+            expected = read_expected(pick(name, self.data, "The model")[0], self.ids, family)
+            warn_if_far(expected[expected > 0], fitted[fitted > 0], f"Column {name!r}", spans=20)
+            return expected
+        return None if family._is_count else read_expected(None, self.ids, family)
 
     def labelled_columns(self) -> dict[str, Column]:
         """Those that were read, as a posterior keeps them."""
@@ -142,6 +162,11 @@ class NewTable:
             }
             result[key] = own
         return result
+
+
+def _follows(new: Column, old: Column) -> bool:
+    """Whether rows with the same old value have the same new one."""
+    return len({*zip(old.codes.tolist(), new.codes.tolist(), strict=True)}) == len(old.levels)
 
 
 def _common_codes(old: Column, new: Column) -> tuple[list[int], list[int]]:

@@ -67,7 +67,10 @@ class Posterior(Mapping[str, Array]):
         if self._context.surfaces:
             raise AttributeError("Each period has a surface; choose one with select(time=...).")
         if self._context.surface is None:
-            raise AttributeError("This posterior has no surface; a LatticeModel gives one.")
+            raise AttributeError(
+                "This posterior has no surface; a LatticeModel gives one. It is of all the rows, "
+                "so a selection by anything but time has none, nor have totals or new rows."
+            )
         return self._context.surface
 
     def mean(self, name: str = "risk") -> Floats:

@@ -22,20 +22,21 @@ def predict(
     draws: Mapping[str, Array], context: Context, data: Any, rng: np.random.Generator
 ) -> tuple[dict[str, Array], Context]:
     """See `Posterior.predict`."""
-    if (description := context.description) is None:
+    if (description := context.description) is None or context.observations is None:
         raise ValueError(
             "This posterior does not hold its model, so it cannot predict. Those of ArealModel, "
             "SpaceTimeModel and LatticeModel do, and WishartModel's do not. Predict before select "
             "or aggregate; and if it was saved in format version 1 or 2, fit it again."
         )
     table = NewTable(data, description)
-    expected = table.expected()
+    expected = table.expected(context.observations.expected)
     sizes = np.full(len(table.ids), np.nan) if expected is None else expected
     rows = Observations.unobserved(description.family, sizes)
     result = Context({"risk": ("row",)}, {"row": table.ids}, rows, meaning=context.quantity)
     if description.field_prior:
         risk, draws, places = forecast.on_lattice(table, context, rng)
         result.weights = None if rows.is_count else context.sizes[places]
+        result.regions = context.regions_of(places)
     else:
         risk = rows.risk(predictor_of(draws, description, table.rows(), rng))
     predicted = {name: draws[name] for name in rows.parameter_names} | {"risk": risk}

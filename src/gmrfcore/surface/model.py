@@ -17,7 +17,7 @@ from ..correlation.spectrum import Spectrum
 from ..effects._base import attach
 from ..effects._single import Nugget
 from ..inputs import matching
-from ..inputs.columns import Column, UsedColumns, pick, pick_bounds
+from ..inputs.columns import Column, Names, UsedColumns, pick, pick_bounds
 from ..inputs.covariates import by_row, given_covariates, sources_of
 from ..lattice import Lattice
 from ..lattice.kinds import ByRow, read_kinds
@@ -127,7 +127,7 @@ class LatticeModel(base.Model):
     ) -> None:
         self.lattice, censored = check_lattice(lattice), pick_bounds(censored, data)
         observed, (time, time_name) = pick(observed, data, "observed")[0], pick(time, data, "time")
-        expected, self._expected = pick(expected, data, "expected")
+        expected, expected_name = pick(expected, data, "expected")
         covariates, intercept = given_covariates(covariates, data, intercept)
         given = read_kinds(covariates, mesh_of(lattice), time is not None)
         by_region = {name: own.values for name, own in given.items() if isinstance(own, ByRow)}
@@ -137,7 +137,8 @@ class LatticeModel(base.Model):
         observations = read_observations(observed, expected, lattice.ids, family, censored)
         if time is None and time_rho is not None:
             raise ValueError("time_rho needs time=, with each row's time.")
-        periods, used = read_periods(time, mesh_of(lattice)), UsedColumns(lattice.ids)
+        periods, used = read_periods(time, mesh_of(lattice)), UsedColumns(lattice.ids, data)
+        self._names = Names.of(expected, expected_name, lattice.ids, data)
         if intercept is True:
             _require_cases(observations, periods)
         reading = read_covariates(given, mesh_of(lattice), periods, used)
@@ -283,7 +284,7 @@ class LatticeModel(base.Model):
             self._time,
             self._area,
         )
-        description = Description.of(problem, self._expected, self.lattice.ids)
+        description = Description.of(problem, self._names, self.lattice.ids)
         context.description = dataclasses.replace(description, field_prior=prior)
         context.weights = row_weights(problem.observations, mesh_of(problem.field.lattice))
         totals, periods = [job.state("surface") for job in run.jobs], problem.field.periods
