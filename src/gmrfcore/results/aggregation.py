@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -134,14 +134,7 @@ def _groups(by: ArrayLike | str | Sequence[str], context: Context) -> dict[str, 
                 raise ValueError(f"by must name at least one column, and none twice; got {by!r}.")
             return {name: table[key].grouped() for name, key in keys.items()}
     if isinstance(by, list | tuple) and any(map(_is_series, by)):
-        parts = [
-            _groups(own, context)["region" if _is_series(own) else own]
-            for own in by  # type: ignore
-        ]
-        labels = [getattr(own, "name", own) for own in by]
-        if len(set(labels)) < len(labels) or not all(labels):
-            raise ValueError(f"Each Series in by needs a name of its own; they have {labels}.")
-        return dict(zip(map(str, labels), parts, strict=True))
+        return _mixed(by, context)
     if not hasattr(by, "__len__"):
         raise ValueError(f"by must hold a label for each row, or name columns; got {by!r}.")
     first, *others = context.dims["risk"]
@@ -155,6 +148,15 @@ def _groups(by: ArrayLike | str | Sequence[str], context: Context) -> dict[str, 
     labels, codes = _factor([items[row] for row in order], by)
     grid = context.grid()
     return {"region": Column(labels, codes[grid[first].codes])} | {k: grid[k] for k in others}
+
+
+def _mixed(by: Sequence[Any], context: Context) -> dict[str, Column]:
+    """Of a list with Series in it."""
+    names = [getattr(own, "name", own) for own in by]
+    if len(set(names)) < len(names) or not all(names):
+        raise ValueError(f"Each Series in by needs a name of its own; they have {names}.")
+    parts = (next(iter(_groups(own, context).values())) for own in by)
+    return dict(zip(map(str, names), parts, strict=True))
 
 
 def _is_series(values: object) -> bool:
