@@ -34,6 +34,7 @@ from ..model.identifiability import check_identified
 from ..model.observations import read_observations
 from ..model.problem import DataSet, Problem
 from ..model.regression import Coef
+from ..model.splines import Spline
 from ..results.posterior import Context, Posterior
 from . import classic
 from .joint import LatentSampler
@@ -234,10 +235,11 @@ class ArealModel(base.Model):
             if is_own and component.nodes.tolist() == next(iter(self._rows.values())).tolist():
                 context.dims[name] = tuple(self._rows)
                 continue
+            own = "knot" if isinstance(component.mapper, Spline) else "id"
             sides = "12" if component.factors else [""]
-            context.dims[name] = tuple(f"{name}_id{side}" for side in sides)
+            context.dims[name] = tuple(f"{name}_{own}{side}" for side in sides)
             for dim, part in zip(context.dims[name], parts, strict=True):
                 context.coords[dim] = part.nodes
-                for key in columns.keys() & set(part.mapper.inputs):
+                for key in columns.keys() & set(part.mapper.inputs * part.mapper.has_levels):
                     columns[key] = dataclasses.replace(columns[key], dims=(*columns[key].dims, dim))
         return context

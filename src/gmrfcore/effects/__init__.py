@@ -8,6 +8,7 @@ precision, variance, sd : Prior or float
     Gaussian data it is three times their standard deviation.
 index : array_like or str
     Each row's node: an id of the graph, a group, or a time. By default each row is a node.
+    `Smooth` has `x` in its place.
 weights : array_like or str
     Multiply the effect row by row, as for a random slope.
 
@@ -24,6 +25,7 @@ from ._base import Effect as Effect
 from ._custom import Custom
 from ._interaction import Interaction
 from ._single import BYM2, ICAR, IID, Leroux, ProperCAR
+from ._smooth import Smooth
 from ._timed import AR1, RandomWalk
 
 __all__ = [
@@ -36,4 +38,5 @@ __all__ = [
     "Leroux",
     "ProperCAR",
     "RandomWalk",
+    "Smooth",
 ]

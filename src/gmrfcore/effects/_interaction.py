@@ -16,6 +16,7 @@ from ..model.mappers import Product, row_products
 from ..model.observations import Observations
 from ._base import ByRow, Effect, Given
 from ._single import BYM2
+from ._smooth import Smooth
 
 
 class Interaction(Effect):
@@ -60,6 +61,10 @@ class Interaction(Effect):
                 raise ValueError(
                     f"{label} has no single structure to multiply. Use Leroux, or add one "
                     "Interaction for ICAR and one for IID."
+                )
+            if isinstance(factor, Smooth):
+                raise ValueError(
+                    f"{label} cannot be one. For a curve in each group, use RandomWalk(2)."
                 )
             if factor._spread.given is not None or factor._weights is not None:
                 own = "weights" if factor._spread.given is None else factor._spread.keyword

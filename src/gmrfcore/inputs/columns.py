@@ -85,13 +85,14 @@ class UsedColumns(dict[str, Column]):
         while key in self and not self[key].is_twin(column):
             key = spare_name if key == name != spare_name else f"{key}_"
         known = self.get(key)
-        if known is None or _RANKS[column.role] > _RANKS[known.role]:
+        if known is None or _rank(column) > _rank(known):
             self[key] = column
         return key
 
 
-# Of two readings of one column, that which says more is kept.
-_RANKS = {"": 0, "factor": 1, "time": 2, "area": 3}
+def _rank(column: Column) -> int:
+    """Of two readings of one column, that which says more is kept."""
+    return -1 if column.is_number else ("", "factor", "time", "area").index(column.role)
 
 
 def pick(given: Any, data: Any, label: str) -> tuple[Any, str | None]:

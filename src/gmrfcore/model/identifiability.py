@@ -32,7 +32,7 @@ def check_identified(
         _warn_of_origin(regression, data.scale)
         flat[level] = regression.precision[0] == 0
     for effect, line in (lines or {}).items():
-        name = f"the straight line that the random walk {effect!r} leaves free"
+        name = f"the straight line that the effect {effect!r} leaves free"
         columns[name], flat[name] = line[seen], True
     if not columns:
         return

@@ -45,6 +45,11 @@ class Mapper:
     def shape(self) -> tuple[int, ...]:
         return (len(self.nodes),)
 
+    @property
+    def has_levels(self) -> bool:
+        """Whether each value of its columns is a node."""
+        return True
+
     def place(self, rows: NewRows, name: str) -> Placement:
         """`name` is the effect's."""
         raise NotImplementedError

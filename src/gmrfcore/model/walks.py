@@ -95,6 +95,10 @@ class Walk(Timed):
     scale: float  # multiplies the structure. New nodes leave it as it was fitted.
     is_thinned: bool
 
+    @property
+    def has_levels(self) -> bool:
+        return not self.is_thinned
+
     def place(self, rows: NewRows, name: str) -> Placement:
         (times, codes), gaps = self._steps_of(rows), np.diff(self.steps)
         wanted, span = np.unique(times), np.ptp(np.r_[times, self.steps])

@@ -65,6 +65,8 @@ class Context:
 
     def grid(self) -> dict[str, Column]:
         """The dimensions of `risk`, as columns."""
+        if "risk" not in self.dims:
+            raise ValueError("A curve has no rows to select or pool. Choose its values with at=.")
         dims, shape = self.dims["risk"], self.shape
         roles: dict[str, Role] = {"area": "area", "time": "time"}
         if not any(column.role == "area" for column in self.columns.values()):

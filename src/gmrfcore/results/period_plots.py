@@ -2,17 +2,14 @@
 
 import dataclasses
 import math
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._support.extras import require
 from .._support.types import Array, Floats, Label, Panels, Polygons
 from ..geometry import Regions
 from ..inputs import matching
 from ..inputs.columns import Column
-from ..inputs.times import is_dated, starts
 from ..lattice.lattice import mesh_of
 from . import aggregation, layout, plots
 from .context import Context
@@ -93,11 +90,8 @@ def trends(risk: Floats, context: Context, areas: ArrayLike | None, ax: Panels |
     else:
         rows = matching.positions(_labels(areas), ids, "areas")
     axes, per = _grid(ax, len(rows), 3, (3.6, 2.6)), quantity.per
-    is_numeric = all(isinstance(time, int | float) for time in periods.tolist())
-    is_date = all(map(is_dated, periods.tolist()))
-    x: Any = periods.astype(float) if is_numeric else [plain(time) for time in periods]
-    x = starts(periods.tolist()) if is_date else x
     for panel, row in zip(axes, rows, strict=True):
+        x = plots.time_axis(panel, periods)
         own = pool.part(slice(row * len(periods), (row + 1) * len(periods))).means(risk)
         lower, upper = per * np.quantile(own, [0.025, 0.975], axis=(0, 1))
         panel.fill_between(x, lower, upper, alpha=0.25, linewidth=0, label="95% interval")
@@ -107,14 +101,6 @@ def trends(risk: Floats, context: Context, areas: ArrayLike | None, ax: Panels |
         if raw is not None and np.isfinite(raw).any():
             panel.plot(x, per * raw[row], "o", color="0.2", markersize=2.5, label="observed")
         panel.set(title=plain(ids[row]), ylabel=quantity.label)
-        if is_numeric:
-            panel.xaxis.set_major_locator(require("matplotlib.ticker").MaxNLocator(5, integer=True))
-        elif is_date:
-            dates = require("matplotlib.dates")
-            locator = dates.AutoDateLocator(minticks=3, maxticks=6)
-            panel.xaxis.set(
-                major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator)
-            )
     axes[0].legend(fontsize="small", frameon=False)
     return axes
 

@@ -9,6 +9,7 @@ import numpy as np
 from .. import geometry
 from .._support.extras import require
 from .._support.types import Array, Axes, Floats, Label, Panels, Style
+from ..inputs.times import is_dated, starts
 from ..lattice.frame import Frame
 from ..lattice.lattice import mesh_of
 from ..model.observations import Observations
@@ -30,6 +31,22 @@ def panels(ax: Panels | None, n_rows: int, n_columns: int, size: tuple[float, fl
     if len(axes) != n_rows * n_columns:
         raise ValueError(f"ax must hold {n_rows * n_columns} Axes; it has {len(axes)}.")
     return axes
+
+
+def time_axis(ax: Axes, labels: Array) -> Array:
+    """Give the x axis ticks that suit these numbers, dates or names, and return their places."""
+    times = labels.tolist()
+    if all(map(is_dated, times)):
+        dates = require("matplotlib.dates")
+        locator = dates.AutoDateLocator(minticks=3, maxticks=6)
+        ax.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
+        return starts(times)
+    if not all(isinstance(time, int | float) for time in times):
+        return np.array([plain(time) for time in times])
+    places = labels.astype(float)
+    ticks = require("matplotlib.ticker").MaxNLocator(5, integer=not (places % 1).any())
+    ax.xaxis.set_major_locator(ticks)
+    return places
 
 
 def map_size(regions: geometry.Regions) -> tuple[float, float]:

@@ -11,7 +11,17 @@ from .._support import checks
 from .._support.checks import warn
 from .._support.types import Array, Axes, DataFrame, FilePath, Floats, Panels, Polygons, Seed
 from ..model.observations import Observations
-from . import aggregation, criteria, diagnostics, export, period_plots, plots, predicting, saving
+from . import (
+    aggregation,
+    criteria,
+    curves,
+    diagnostics,
+    export,
+    period_plots,
+    plots,
+    predicting,
+    saving,
+)
 from .context import Context
 from .legend import Legend
 from .quantity import Quantity
@@ -169,6 +179,16 @@ class Posterior(Mapping[str, Array]):
         array([100.])
         """
         draws, context = predicting.predict(self, self._context, data, checks.generator(rng))
+        return Posterior(draws, context, info=dict(self.info))
+
+    def curve(self, name: str, at: ArrayLike | None = None) -> "Posterior":
+        """The posterior of a smooth, a walk or an autoregression at some values of its column.
+
+        It has the same name, is on the link's scale, and leaves out any `weights`. By default a
+        smooth is taken at 101 even steps, and the others at their nodes. A time that was not fitted
+        is drawn as in `predict`, always with the same seed.
+        """
+        draws, context = curves.curve(self, self._context, name, at)
         return Posterior(draws, context, info=dict(self.info))
 
     def aggregate(
@@ -355,6 +375,13 @@ class Posterior(Mapping[str, Array]):
         By default six are shown, from the one that falls most to the one that rises most.
         """
         return period_plots.trends(self["risk"], self._context, areas, ax)
+
+    def plot_effect(self, name: str, *, ax: Axes | None = None) -> Axes:
+        """Plot an effect on the link's scale, with 95% intervals. Returns the Axes.
+
+        A smooth or an effect through time is a curve. The nodes of any other are sorted by mean.
+        """
+        return curves.plot(self, self._context, name, ax)
 
     def plot_fit(self, *, ax: Axes | None = None) -> Axes:
         """Plot fitted against observed counts, with 95% intervals of the fit. Returns the Axes."""

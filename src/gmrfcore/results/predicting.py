@@ -67,17 +67,18 @@ def predictor_of(
     if design := design_of(description.covariates, rows.columns):
         predictor += draws["coef"].reshape(n_draws, -1) @ np.array(list(design.values()))
     for summand in description.summands:
-        _add(summand, draws, rows, predictor, rng)
+        add_summand(summand, draws, rows, predictor, rng)
     return predictor.reshape(*shape, n_rows)
 
 
-def _add(
+def add_summand(
     summand: Summand,
     draws: Mapping[str, Array],
     rows: NewRows,
     predictor: Floats,
     rng: np.random.Generator,
 ) -> None:
+    """To an array (draw, row)."""
     mapper, n_draws = summand.mapper, len(predictor)
     loading, new = mapper.place(rows, summand.name)
     if summand.weights:
