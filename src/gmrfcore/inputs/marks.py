@@ -12,6 +12,9 @@ _SIZES += [10**n - 10**-k for n in range(2, 8) for k in (1, 2, 3)]
 _SIZES += [2**n - k for n in (15, 16, 31, 32) for k in (0, 1)]
 _MARKS = np.array([255, *_SIZES, *(-size for size in _SIZES)], float)
 _MARKS = np.unique(np.r_[_MARKS, _MARKS.astype(np.float32)])
+_MARKS = _MARKS[
+    ~np.isin(_MARKS, 10.0 ** np.arange(2, 9))
+]  # those nines, rounded, are plain numbers
 
 
 def check_no_data(values: Floats, name: str, least: float = 0) -> None:

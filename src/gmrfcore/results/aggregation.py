@@ -24,7 +24,7 @@ Result = tuple[dict[str, Array], Context]
 
 
 def to_polygons(
-    surface: Surface, polygons: Polygons, context: Context, partial: bool = False
+    surface: Surface, polygons: Polygons, context: Context, weights: str, partial: bool = False
 ) -> Result:
     """From the kept surfaces. On a `partial` map, polygons that no region overlaps are unknown."""
     scene = scene_of(surface)
@@ -32,26 +32,38 @@ def to_polygons(
     cut = overlay(scene.mesh, pixels, polygons, partial)
     parts, usable = scene.shared(pixels, cut.piece)
     target, piece, share = cut.target[usable], cut.piece[usable], cut.share[usable]
-    mass, n = scene.mass(pixels)[piece] * share, len(cut.targets.ids)
-    weights = mass / np.bincount(target, mass)[target]
-    risk = scene.kept.draws(parts, target, weights, n)
-    sizes = np.bincount(target, scene.cases(pixels)[piece] * share, n).astype(float)
-    _warn_of_unknown(sizes, cut.targets.ids.tolist())
-    sizes[np.bincount(cut.target, minlength=n) == 0] = np.nan
-    draws = {"risk": risk.astype(float)}
+    n = len(cut.targets.ids)
+
+    def means(mass: Floats) -> Floats:
+        mass = mass[piece] * share
+        shares = mass / np.bincount(target, mass)[target]
+        return scene.kept.draws(parts, target, shares, n).astype(float)
+
+    def totals(values: Floats) -> Floats:
+        sums = np.bincount(target, values[piece] * share, n)
+        return np.where(np.bincount(cut.target, minlength=n), sums, np.nan)
+
+    draws, sizes = {"risk": means(scene.mass(pixels))}, totals(scene.cases(pixels))
+    _warn_of_unknown(
+        np.where(np.bincount(cut.target, minlength=n), sizes, 0), cut.targets.ids.tolist()
+    )
     if context.quantity.has_cases:
         warn_of_overlaps(scene.mesh)
         draws["cases"] = draws["risk"] * sizes * scene.kept.shares[..., None]
+    if weights != "expected":
+        mass = scene.people(pixels) if weights == "population" else scene.land(pixels)
+        draws["risk"], sizes = means(mass + 1e-15 * mass.max() * pixels.area), totals(mass)
     result = _labelled(draws, sizes, {"region": cut.targets.ids}, context)
     result.regions = cut.targets
     return draws, result
 
 
-def by_period(polygons: Polygons, context: Context) -> Result:
+def by_period(polygons: Polygons, context: Context, weights: str) -> Result:
     """The same for each period's surface, on a last axis."""
     assert context.surfaces
     parts, contexts = zip(
-        *(to_polygons(s, polygons, context, partial=True) for s in context.surfaces), strict=True
+        *(to_polygons(s, polygons, context, weights, partial=True) for s in context.surfaces),
+        strict=True,
     )
     draws = {k: np.stack([part[k] for part in parts], -1) for k in parts[0]}
     is_absent = np.isnan(draws["risk"][0, 0]).all(axis=1)

@@ -142,7 +142,7 @@ class _Future:
             return
         gaps, levels = np.diff(self.steps), np.stack([_level(s.kept) for s in self.scenes], -1)
         if not self.field.size:
-            self.field, self.level = _field_at(self.scenes[-1], self.nodes), levels[..., -1]
+            self.field, self.level = self.scenes[-1].field_at(self.nodes), levels[..., -1]
         variance = np.mean(np.diff(levels) ** 2 / gaps, axis=-1) * (time - self.time)
         self.level = self.level + np.sqrt(variance) * self.rng.standard_normal(variance.shape)
         carried = self.scalars["time_rho"] ** ((time - self.time) / gaps.min())
@@ -171,7 +171,7 @@ class _Future:
                     "time. To forecast with it, fit that period with missing counts."
                 )
         inside, kept = np.flatnonzero(scene.mesh.inside), scene.kept
-        change = self.field[..., np.searchsorted(self.nodes, inside)] - _field_at(scene, inside)
+        change = self.field[..., np.searchsorted(self.nodes, inside)] - scene.field_at(inside)
         if np.isnan(change).any():
             raise ValueError(
                 "Some regions lie too far from those of the last period for its field to have been "
@@ -191,21 +191,3 @@ def _level(kept: Kept) -> Floats:
     """A period's intercept."""
     assert kept.design and kept.betas is not None
     return kept.betas[..., 0] if "" in kept.design.names else np.zeros(kept.shape)
-
-
-def _field_at(scene: Scene, nodes: Ints) -> Floats:
-    """The field alone, with no regression. It is NaN where it was not kept."""
-    kept, design = scene.kept, scene.kept.design
-    assert design and kept.betas is not None and kept.outer_fields is not None
-    layers = [design.names.index(name) for name in design.layers]
-    centred = design.on_nodes - design.regional[0, layers, None]
-    inner = kept.on_link(kept.fields) - (kept.betas[..., layers] @ centred).astype(np.float32)
-    unknown = np.full((*kept.shape, 1), np.nan, np.float32)
-    values = np.concatenate([inner, kept.on_link(kept.outer_fields), unknown], axis=2)
-    places = np.full(scene.mesh.grid.size, -1)
-    places[np.r_[np.flatnonzero(scene.mesh.inside), design.outer_nodes]] = np.arange(
-        values.shape[2] - 1
-    )
-    values = values.take(places[nodes], axis=2)
-    values -= kept.scalars["level"][..., None]
-    return values

@@ -192,7 +192,11 @@ class Posterior(Mapping[str, Array]):
         return Posterior(draws, context, info=dict(self.info))
 
     def aggregate(
-        self, polygons: Polygons | None = None, *, by: ArrayLike | str | Sequence[str] | None = None
+        self,
+        polygons: Polygons | None = None,
+        *,
+        by: ArrayLike | str | Sequence[str] | None = None,
+        weights: str | None = None,
     ) -> "Posterior":
         """The risks and the cases of other polygons, or of groups of rows.
 
@@ -208,6 +212,8 @@ class Posterior(Mapping[str, Array]):
             For any model: the names of columns, as in `select`, which become the dimensions. Or a
             label for each row; if ``risk`` has several dimensions, one for each area keeps the
             others.
+        weights : {"expected", "population", "area"}, optional
+            For `polygons`: what the risk is averaged by. The cases are the same with each.
 
         Returns
         -------
@@ -217,12 +223,16 @@ class Posterior(Mapping[str, Array]):
         """
         if (polygons is None) == (by is None):
             raise TypeError("Give aggregate either polygons or by=.")
+        weights = "expected" if weights is None else weights
+        checks.choice(weights, "weights", ("expected", "population", "area"))
+        if by is not None and weights != "expected":
+            raise ValueError(f"weights={weights!r} is for polygons. Rows go by expected counts.")
         if by is not None:
             draws, context = aggregation.to_groups(self, by, self._context)
         elif self._context.surfaces:
-            draws, context = aggregation.by_period(polygons, self._context)
+            draws, context = aggregation.by_period(polygons, self._context, weights)
         else:
-            draws, context = aggregation.to_polygons(self.surface, polygons, self._context)
+            draws, context = aggregation.to_polygons(self.surface, polygons, self._context, weights)
         return Posterior(draws, context, info=dict(self.info))
 
     def lognormal_check(self) -> Table:

@@ -13,6 +13,7 @@ from ..lattice import pixels as cutting
 from ..lattice.frame import Frame, moved
 from ..lattice.layers import Layer
 from ..lattice.mesh import Mesh, Raster
+from ..lattice.overlaps import strata_shares
 from ..lattice.overlay import cells_of
 from ..lattice.pixels import Pixels
 from ..lattice.regrid import regrid
@@ -77,6 +78,36 @@ class Scene:
         for name, values in self.new_columns.items():
             yield name, values[pixels.region]
 
+    def field_at(self, nodes: Ints) -> Floats:
+        """The field alone, with no regression. It is NaN where it was not kept."""
+        kept, design = self.kept, self.kept.design
+        assert design and kept.betas is not None and kept.outer_fields is not None
+        layers = [design.names.index(name) for name in design.layers]
+        centred = design.on_nodes - design.regional[0, layers, None]
+        inner = kept.on_link(kept.fields) - (kept.betas[..., layers] @ centred).astype(np.float32)
+        unknown = np.full((*kept.shape, 1), np.nan, np.float32)
+        values = np.concatenate([inner, kept.on_link(kept.outer_fields), unknown], axis=2)
+        places = np.full(self.mesh.grid.size, -1)
+        places[np.r_[np.flatnonzero(self.mesh.inside), design.outer_nodes]] = np.arange(
+            values.shape[2] - 1
+        )
+        values = values.take(places[nodes], axis=2)
+        values -= kept.scalars["level"][..., None]
+        return values
+
+    def people(self, pixels: Pixels) -> Floats:
+        """Those of each piece. Strata share their outline's."""
+        if self.mesh.people is None:
+            raise ValueError("This lattice has no population; give it with population=.")
+        return (self.mesh.people * strata_shares(self.mesh, self.expected))[
+            pixels.region
+        ] * pixels.weight
+
+    def land(self, pixels: Pixels) -> Floats:
+        """The same for their areas, in cells."""
+        areas = self.mesh.cover.sum(axis=1) * strata_shares(self.mesh, self.expected)
+        return pixels.area * (areas / np.bincount(pixels.region, pixels.area))[pixels.region]
+
     def cases(self, pixels: Pixels) -> Floats:
         """Those of each piece at a risk of 1."""
         return self.expected[pixels.region] * pixels.weight
@@ -88,12 +119,13 @@ class Scene:
 
 
 def predict(
-    scene: Scene, window: Frame, threshold: float | None, beyond: bool = True
+    scene: Scene, window: Frame, threshold: float | None, beyond: bool = True, burden: bool = False
 ) -> dict[str, Floats]:
     """Arrays of the window's shape, by name. `beyond` asks for pixels outside the regions too."""
     kept, pixels = scene.kept, scene.pixels()
     names = ["mean", "sd", "lower", "upper"] + ["residual"] * bool(kept.design)
     names += ["cases"] * bool(scene.mesh.population and scene.has_cases)
+    names += ["burden"] * bool(scene.mesh.population and burden)
     if threshold is not None:
         threshold, names = checks.number(threshold, "threshold"), [*names, "exceedance"]
     maps = {name: np.full(window.size, np.nan, np.float32) for name in names}
@@ -101,9 +133,10 @@ def predict(
     parts, usable = scene.shared(pixels, sharing.piece)
     piece, targets, share = sharing.piece[usable], sharing.pixel[usable], sharing.share[usable]
     means = _summarise(kept, parts, targets, scene.mass(pixels)[piece] * share, maps, threshold)
-    if "cases" in maps:
-        cases = np.bincount(targets, scene.cases(pixels)[piece] * share * means, window.size)
-        maps["cases"][sharing.pixel] = cases[sharing.pixel]
+    for name, sizes in {"cases": scene.cases, "burden": scene.people}.items():
+        if name in maps:
+            totals = np.bincount(targets, sizes(pixels)[piece] * share * means, window.size)
+            maps[name][sharing.pixel] = totals[sharing.pixel]
     if not beyond:
         return {name: values.reshape(window.shape) for name, values in maps.items()}
 

@@ -1,21 +1,27 @@
 """The posterior of the risk surface."""
 
 import functools
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._support import checks
-from .._support.types import CRS, Covariates, Dataset, Floats, RasterLike
+from .._support.types import CRS, Covariates, Dataset, Floats, GeoSeries, RasterLike
 from ..lattice import Lattice, rasters
 from ..lattice.frame import Frame
 from ..lattice.lattice import mesh_of
 from ..lattice.layers import rasters_of
 from ..lattice.overlaps import strata_shares, warn_of_overlaps
+from ..lattice.points import read_points
 from . import georeference, prediction
+from .at_points import risks_at
 from .kept import Kept, Parts
 from .quantity import Quantity
 from .scenarios import scenario
+
+if TYPE_CHECKING:
+    from .posterior import Posterior
 
 
 class Surface:
@@ -111,8 +117,8 @@ class Surface:
         xarray.Dataset
             ``mean``, ``sd``, and the 95% interval ``lower`` to ``upper``; ``residual``, the mean
             relative risk that the intercept and the covariates leave; with a population raster,
-            the ``cases`` expected in a pixel's part of the regions; and with a threshold,
-            ``exceedance``.
+            the ``cases`` expected in a pixel's part of the regions, and for a rate or a probability
+            the ``burden`` among its people; and with a threshold, ``exceedance``.
         """
         mesh, scene = self._scene.mesh, scenario(self._scene, covariates)
         whole = window = Frame.of_grid(mesh.grid, self.crs)
@@ -130,12 +136,31 @@ class Surface:
             "upper": f"97.5% quantile of the {name}",
             "residual": f"mean {residual[scene.kept.link]} that the covariates leave",
             "cases": "cases expected",
+            "burden": f"mean {name} times the people",
             "exceedance": f"probability that the {name} exceeds {threshold}",
         }
-        maps = prediction.predict(scene, window, threshold)
+        maps = prediction.predict(scene, window, threshold, burden=name in ("rate", "probability"))
         if "cases" in maps:
             warn_of_overlaps(mesh)
         return georeference.raster_dataset(whole, window, maps, meanings)
+
+    def at(self, points: ArrayLike | GeoSeries) -> "Posterior":
+        """A posterior of the ``risk`` at each point, from the surfaces that were kept.
+
+        The field is interpolated between the nodes, on the link's scale. A point has the covariates
+        of its own pixel and of its region, or else the nearest, but no unstructured effect.
+
+        Parameters
+        ----------
+        points : GeoSeries, GeoDataFrame, shapely points or rows of (x, y)
+            Without a CRS, they are in the coordinates that the polygons were given in.
+        """
+        from .posterior import Context, Posterior  # which hold surfaces
+
+        found = read_points(points, self._scene.mesh, "points")
+        context = Context({"risk": ("point",)}, {"point": found.ids}, meaning=self._quantity)
+        draws = {"risk": risks_at(self._scene, found)}
+        return Posterior(draws, context, info={"model": "LatticeModel"})
 
     def to_xarray(self) -> Dataset:
         """A Dataset of `mean`, `sd` and `exceedance`, georeferenced by the CF conventions.

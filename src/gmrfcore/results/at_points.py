@@ -1,0 +1,50 @@
+"""The risk at points, from the surfaces that were kept."""
+
+import numpy as np
+from scipy import special
+
+from .._support.extras import require
+from .._support.memory import require_memory
+from .._support.types import Bools, Floats
+from ..lattice import rasters
+from ..lattice.layers import Layer
+from ..lattice.mesh import Mesh, Raster
+from ..lattice.points import Points
+from .pooling import Pool
+from .prediction import Scene
+
+_RISKS = {"log": np.exp, "logit": special.expit, "identity": np.asarray}
+
+
+def risks_at(scene: Scene, points: Points) -> Floats:
+    """An array (chain, kept draw, point). Where regions share a point, their risks are pooled."""
+    kept, mesh, n = scene.kept, scene.mesh, len(points.ids)
+    if not (kept.n_draws and kept.scalars and kept.design and kept.betas is not None):
+        raise ValueError("This run began in format version 1 or 2, and lacks that. Fit it again.")
+    shapely = require("shapely")
+    tree = shapely.STRtree(mesh.outlines().shapes)
+    (point, region), gaps = tree.query_nearest(shapely.points(points.xy), return_distance=True)
+    require_memory(
+        40.0 * kept.n_draws * len(point), f"The risk at {n:,} points", "Use predict for a map."
+    )
+    weights = points.weights(mesh.grid)
+    nodes = np.unique(weights.indices)
+    field = (weights[:, nodes] @ scene.field_at(nodes).reshape(kept.n_draws, -1).T).T
+    for label in points.ids[np.isnan(field[0])].tolist():
+        raise ValueError(f"Row {label!r} of points is too far from the regions to have been kept.")
+    design = kept.design.regional[region]
+    for name, layer in kept.design.layers.items():
+        values = _layer_at(layer, mesh, points.xy[point], gaps == 0)
+        for label in points.ids[point[~np.isfinite(values)]].tolist():
+            raise ValueError(f"Row {label!r} of points is in no region, and {name!r} has no data.")
+        design[:, kept.design.names.index(name)] = values
+    predictor = field[:, point].reshape(*kept.shape, -1) + kept.betas @ design.T
+    pool = Pool.of(point, n, scene.expected[region], np.ones(len(point), bool))
+    return pool.means(_RISKS[kept.link](predictor))
+
+
+def _layer_at(layer: Layer, mesh: Mesh, xy: Floats, is_inside: Bools) -> Floats:
+    """A raster's gaps are filled inside the regions, as in the fit."""
+    if not isinstance(layer, Raster):
+        return layer.take(mesh.grid.node_at(xy))
+    return rasters.sample(layer, layer.window.pixels_at(xy, mesh.regions.crs), is_inside)[0]
