@@ -37,7 +37,9 @@ def test_code_runs_and_links_lead_somewhere(page, tmp_path, monkeypatch, pyplot)
     monkeypatch.chdir(tmp_path)
     text = page.read_text()
     exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), {})
-    assert all((page.parent / link).exists() for link in re.findall(r"\]\(([\w/.]+)", text))
+    assert all(
+        (page.parent / link).exists() for link in re.findall(r"\]\((?!https:)([\w/.-]+)", text)
+    )
 
 
 def describe(name, thing):

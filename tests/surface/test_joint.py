@@ -109,7 +109,7 @@ def test_a_regional_covariate_is_not_blurred_over_shared_cells(family):
         posterior = model.sample(200, chains=1, rng=1)
     assert posterior.mean("coef")[0] == pytest.approx(0.5, abs=0.005)
     np.testing.assert_allclose(posterior.aggregate(squares).mean(), risk, rtol=0.02)
-    cells = mesh_of(lattice).shares() @ risk
+    cells = mesh_of(lattice).shares(np.ones(25)) @ risk
     np.testing.assert_allclose(posterior.surface.mean[lattice.inside], cells, rtol=0.05)
 
 

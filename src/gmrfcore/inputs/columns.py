@@ -119,10 +119,14 @@ def differs(name: Label, values: Any, data: Any) -> bool:
     if name not in column_names(data):
         return False
     first, second = (
-        [None if matching.is_missing(item) else item for item in own]
+        [item.item() if isinstance(item, np.number) else item for item in own]
         for own in (data[name], values if np.ndim(values) else [])
     )
-    return first != second
+    return len(first) != len(second) or not all(map(_is_same, first, second))
+
+
+def _is_same(first: object, second: object) -> bool:
+    return str(first == second) == "True" or all(map(matching.is_missing, (first, second)))
 
 
 @record("Names")
