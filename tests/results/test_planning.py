@@ -68,7 +68,7 @@ def test_a_point_has_its_own_pixel_and_region_and_no_effect_of_its_own():
     ("points", "message"),
     [
         (XY[:, ::-1], "off the lattice, as are 24 more"),
-        (geopandas.GeoSeries.from_xy([13.8], [45.2]), "Check its CRS"),
+        (geopandas.GeoSeries.from_xy([13.8], [45.2]), "points has no CRS"),
         (DISTRICTS, "Row 0 of points is not a point"),
         (geopandas.GeoSeries([shapely.Point(XY[0]), None]), "Row 1 of points is not a point"),
         ([XY[0], [np.nan, 0]], "Row 1 of points has no coordinates"),

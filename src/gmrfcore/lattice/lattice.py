@@ -12,13 +12,14 @@ from .. import geometry
 from .._support import checks
 from .._support.extras import require
 from .._support.memory import require_memory
-from .._support.types import CRS, Array, Bools, Floats, Ints, Label, Polygons, RasterLike
+from .._support.types import CRS, Array, Bools, Floats, GeoSeries, Ints, Label, Polygons, RasterLike
 from ..inputs import matching
 from . import weights as weighting
 from .axes import is_labelled
 from .description import describe_array
 from .grid import Grid
 from .mesh import Mesh, check_length
+from .points import hull_of
 from .population import with_people
 
 # What a run of four chains needs for each node.
@@ -33,7 +34,9 @@ class NoPopulationError(ValueError, AttributeError):
 class Lattice:
     """A grid of square cells over a set of regions, with a node at the centre of each cell.
 
-    Make one with `from_polygons` or `from_labels`. Arrays on the lattice are north-up: row 0 is
+    Make one with `from_polygons`, `from_points` or `from_labels`.
+
+    Arrays on the lattice are north-up: row 0 is
     at the top, as in a raster.
 
     Examples
@@ -105,6 +108,24 @@ class Lattice:
         lattice = cls(Mesh(grid, regions, cover, shares, given.crs, buffer is None))
         check_length(buffer or 0, "buffer", lattice._mesh)
         return lattice if population is None else lattice.with_population(population)
+
+    @classmethod
+    def from_points(
+        cls,
+        points: ArrayLike | GeoSeries,
+        *,
+        n_nodes: int | None = None,
+        cell_size: float | None = None,
+        buffer: float | None = None,
+        population: ArrayLike | RasterLike | None = None,
+    ) -> "Lattice":
+        """Lay a lattice round points that have no border. Give a model the points with `at=`.
+
+        Its one region is their convex hull, widened by 3% of its diagonal. `points` is a GeoSeries,
+        a GeoDataFrame, shapely points or rows of (x, y). The rest is as in `from_polygons`.
+        """
+        sizes: dict[str, Any] = {"n_nodes": n_nodes, "cell_size": cell_size, "buffer": buffer}
+        return cls.from_polygons(hull_of(points), population=population, **sizes)
 
     @classmethod
     def from_labels(

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._support import checks
 from .._support.checks import warn
-from .._support.types import Floats, Ints
+from .._support.types import Bools, Floats, Ints
 from ..inputs.columns import Column
 from ..inputs.covariates import Covariate
 from ..inputs.marks import check_no_data
@@ -178,6 +178,14 @@ def _with_values(layer: Layer, values: Floats) -> Layer:
 def rasters_of(layers: Mapping[str, Layer]) -> list[Raster]:
     """Those that have pixels of their own."""
     return [layer for layer in layers.values() if isinstance(layer, Raster)]
+
+
+def at_points(layer: Layer, mesh: Mesh, xy: Floats, to_fill: Bools) -> tuple[Floats, Floats]:
+    """The value of each point's own pixel, or of the nearest with data; and how far that is."""
+    if not isinstance(layer, Raster):
+        return layer.take(mesh.grid.node_at(xy)), np.zeros(len(xy))
+    places = layer.window.pixels_at(xy, mesh.regions.crs)
+    return rasters.sample(layer, places, to_fill & (places >= 0))
 
 
 def at_pieces(layer: Layer, pixels: Pixels, mesh: Mesh, name: str | None = None) -> Floats:

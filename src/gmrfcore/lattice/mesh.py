@@ -10,7 +10,7 @@ from scipy import ndimage, sparse
 from .. import geometry
 from .._support.checks import warn
 from .._support.extras import require
-from .._support.types import CRS, Bools, Floats, Ints, Label
+from .._support.types import CRS, Array, Bools, Floats, Ints, Label
 from .frame import Frame
 from .grid import Grid
 
@@ -46,6 +46,20 @@ class Mesh:
         """The same, with this raster of people for every region. The weights do not change."""
         ids = self.regions.ids.tolist()
         return replace(self, populations=dict.fromkeys(ids, population) if population else {})
+
+    def take(self, rows: Ints, ids: Array) -> "Mesh":
+        """These regions, which may repeat, under new labels."""
+        old, shapes = self.regions.ids[rows].tolist(), self.regions.shapes
+        pairs = zip(ids.tolist(), old, strict=True)
+        shapes = shapes[rows] if len(shapes) else shapes
+        return replace(
+            self,
+            regions=replace(self.regions, shapes=shapes, ids=ids, origin="given"),
+            cover=self.cover[rows],
+            weights=self.weights[rows],
+            people=None if self.people is None else self.people[rows],
+            populations={new: self.populations[key] for new, key in pairs if self.populations},
+        )
 
     @property
     def inside(self) -> Bools:

@@ -3,7 +3,7 @@
 The periods' lattices are stacked: node j of period t is number t * size + j.
 """
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -57,7 +57,9 @@ class Periods:
 
     def meshes(self, mesh: Mesh) -> list[Mesh]:
         """Each period's own."""
-        return [mesh] if self.times is None else [_of_rows(mesh, rows) for rows in self.rows()]
+        if self.times is None:
+            return [mesh]
+        return [mesh.take(rows, mesh.regions.ids[rows]) for rows in self.rows()]
 
 
 def read_periods(time: ArrayLike | None, mesh: Mesh) -> Periods:
@@ -92,15 +94,3 @@ def areas_of(mesh: Mesh) -> Column:
     rows = [seen.setdefault(mark.tobytes(), k) for k, mark in enumerate(marks.round(5) + 0.0)]
     firsts, codes = np.unique(rows, return_inverse=True)
     return Column(ids[firsts], codes, role="area")
-
-
-def _of_rows(mesh: Mesh, rows: Ints) -> Mesh:
-    regions = mesh.regions
-    shapes = regions.shapes[rows] if len(regions.shapes) else regions.shapes
-    return replace(
-        mesh,
-        regions=replace(regions, shapes=shapes, ids=regions.ids[rows], origin="given"),
-        cover=mesh.cover[rows],
-        weights=mesh.weights[rows],
-        people=None if mesh.people is None else mesh.people[rows],
-    )

@@ -9,10 +9,13 @@ from scipy import sparse
 from .. import geometry
 from .._support import checks
 from .._support.extras import require
-from .._support.types import Array, Floats
+from .._support.types import Array, Floats, Polygons
 from ..inputs import matching
 from .grid import Grid
 from .mesh import Mesh
+
+_FOR_AREAS = "Areas are fitted by Lattice.from_polygons, and predicted by Posterior.aggregate."
+_MARGIN = 0.03  # round the points of a map that has no border, as a share of its diagonal
 
 
 @dataclass(frozen=True)
@@ -33,8 +36,15 @@ class Points:
         return sparse.csr_array((values[used], (rows[used], nodes[used])), (len(x), grid.size))
 
 
-def read_points(points: Any, mesh: Mesh, name: str) -> Points:
-    """Geometries, or rows of (x, y). Without a CRS they are in the system of the polygons."""
+def holds_points(values: Any) -> bool:
+    """Whether these are geometries or rows of numbers, and not labels."""
+    if hasattr(values, "geometry") or any(hasattr(own, "geom_type") for own in values):
+        return True
+    return not any(isinstance(own, tuple) for own in values) and np.ndim(values) == 2
+
+
+def coordinates_of(points: Any, name: str) -> tuple[Floats, Array]:
+    """Rows of (x, y) and their labels, from geometries or from such rows."""
     geometries = getattr(points, "geometry", points)
     if hasattr(geometries, "geom_type") and not hasattr(geometries, "index"):
         points = geometries = [geometries]
@@ -44,7 +54,7 @@ def read_points(points: Any, mesh: Mesh, name: str) -> Points:
     if geometries is not points or any(hasattr(own, "geom_type") for own in geometries):
         shapely, shapes = require("shapely"), np.asarray(geometries, object)
         for label in ids[(shapely.get_type_id(shapes) != 0) | shapely.is_empty(shapes)].tolist():
-            raise ValueError(f"Row {label!r} of {name} is not a point. For areas, use aggregate.")
+            raise ValueError(f"Row {label!r} of {name} is not a point. {_FOR_AREAS}")
         xy = shapely.get_coordinates(shapes)
     elif matching.column_names(points) is not None:
         raise TypeError(f"{name} has no geometry. Make one with geopandas.points_from_xy.")
@@ -52,7 +62,15 @@ def read_points(points: Any, mesh: Mesh, name: str) -> Points:
         raise ValueError(f"{name} must be points, or rows of (x, y); its shape is {xy.shape}.")
     for label in ids[~np.isfinite(xy).all(axis=1)].tolist():
         raise ValueError(f"Row {label!r} of {name} has no coordinates.")
-    source = getattr(points, "crs", None) or mesh.source_crs
+    return xy, ids
+
+
+def read_points(points: Any, mesh: Mesh, name: str) -> Points:
+    """Those that cannot have a CRS are in the system that the polygons came in."""
+    (xy, ids), source = coordinates_of(points, name), getattr(points, "crs", mesh.source_crs)
+    if (source is None) != (mesh.source_crs is None):
+        lacking, other = (name, "the lattice") if source is None else ("The lattice", name)
+        raise ValueError(f"{lacking} has no CRS, but {other} has one. Give it one with set_crs.")
     moved, bounds = geometry.transform_points(xy, source, mesh.regions.crs, name), mesh.grid.bounds
     if (is_off := ((moved < bounds[:2]) | (moved > bounds[2:])).any(axis=1)).any():
         (x, y), label = xy[is_off][0], ids[is_off].tolist()[0]
@@ -62,3 +80,16 @@ def read_points(points: Any, mesh: Mesh, name: str) -> Points:
             "its CRS, and that x or longitude comes first."
         )
     return Points(moved, ids)
+
+
+def hull_of(points: Any) -> Polygons:
+    """One polygon round the points, with their CRS."""
+    shapely, crs = require("shapely"), getattr(points, "crs", None)
+    xy = coordinates_of(points, "points")[0].copy()
+    if crs and crs.is_geographic and np.ptp(xy[:, 0] % 360) < np.ptp(xy[:, 0]) - 1:
+        xy[:, 0] %= 360  # across the 180th meridian
+    if not (diagonal := np.hypot(*np.ptp(xy, axis=0))):
+        raise ValueError("points must lie in at least two places.")
+    hull = shapely.multipoints(xy).convex_hull.buffer(_MARGIN * diagonal)
+    hull = hull.segmentize(_MARGIN * diagonal)  # so that its sides bend when it is projected
+    return require("geopandas").GeoSeries([hull], crs=crs) if crs else [hull]

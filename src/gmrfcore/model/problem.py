@@ -8,6 +8,8 @@ On a lattice a row is made of pieces, and the field and the covariates are avera
 
     predictor = link(weights @ inverse_link(field + covariates @ betas))
                 + sum of loading @ component
+
+A point's pieces are its four nodes, and it has no link inside: weights @ field + design @ betas.
 """
 
 import dataclasses
@@ -16,7 +18,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from .._support.types import Floats, Ints
+from .._support.types import Bools, Floats, Ints
 from ..inputs.columns import Column
 from ..inputs.covariates import Covariate
 from .components import Component
@@ -59,6 +61,23 @@ class Problem:
     data: DataSet
     components: list[Component]
     lattice_field: Field | None = None
+    # If the rows are points: the same field and betas on the map's regions, which have no data.
+    canvas: "Problem | None" = None
+
+    @property
+    def drawn(self) -> "Problem":
+        """That whose rows the surface is drawn on."""
+        return self.canvas or self
+
+    @property
+    def inside(self) -> Bools:
+        """The nodes of a row or of the map."""
+        return self.field.lattice.inside | self.drawn.field.lattice.inside
+
+    def extended(self, **sides: int) -> "Problem":
+        """On a larger lattice."""
+        canvas = self.canvas and self.canvas.extended(**sides)
+        return dataclasses.replace(self, lattice_field=self.field.extended(**sides), canvas=canvas)
 
     @property
     def field(self) -> Field:

@@ -24,7 +24,11 @@ Result = tuple[dict[str, Array], Context]
 
 
 def to_polygons(
-    surface: Surface, polygons: Polygons, context: Context, weights: str, partial: bool = False
+    surface: Surface,
+    polygons: Polygons,
+    context: Context,
+    weights: str | None,
+    partial: bool = False,
 ) -> Result:
     """From the kept surfaces. On a `partial` map, polygons that no region overlaps are unknown."""
     scene = scene_of(surface)
@@ -47,10 +51,12 @@ def to_polygons(
     _warn_of_unknown(
         np.where(np.bincount(cut.target, minlength=n), sizes, 0), cut.targets.ids.tolist()
     )
-    if context.quantity.has_cases:
+    if scene.has_cases:
         warn_of_overlaps(scene.mesh)
         draws["cases"] = draws["risk"] * sizes * scene.kept.shares[..., None]
-    if weights != "expected":
+    if weights == "expected" and not scene.kept.has_rows:
+        raise ValueError("Points have no expected counts to weigh by; use 'population' or 'area'.")
+    if weights in ("population", "area"):
         mass = scene.people(pixels) if weights == "population" else scene.land(pixels)
         draws["risk"], sizes = means(mass + 1e-15 * mass.max() * pixels.area), totals(mass)
     result = _labelled(draws, sizes, {"region": cut.targets.ids}, context)
@@ -58,7 +64,7 @@ def to_polygons(
     return draws, result
 
 
-def by_period(polygons: Polygons, context: Context, weights: str) -> Result:
+def by_period(polygons: Polygons, context: Context, weights: str | None) -> Result:
     """The same for each period's surface, on a last axis."""
     assert context.surfaces
     parts, contexts = zip(
@@ -100,6 +106,9 @@ def to_groups(
         own = dataclasses.replace(own, role=column.role or own.role or "factor")
         twins = (key for key, other in context.columns.items() if other.codes is column.codes)
         result.columns |= dict.fromkeys([name, *twins], own)
+    if len(columns) == 1 == len(context.shape) and column.role == "area":
+        found, firsts = np.unique(column.codes, return_index=True)
+        result.regions = context.regions_of(firsts) if len(found) == len(column.levels) else None
     if _is_series(by) and isinstance(name := by.name, str) and name:  # type: ignore[union-attr]
         result.columns.setdefault(name, result.columns["region"])
     return pooled, result

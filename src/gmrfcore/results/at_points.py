@@ -5,10 +5,8 @@ from scipy import special
 
 from .._support.extras import require
 from .._support.memory import require_memory
-from .._support.types import Bools, Floats
-from ..lattice import rasters
-from ..lattice.layers import Layer
-from ..lattice.mesh import Mesh, Raster
+from .._support.types import Floats
+from ..lattice.layers import at_points
 from ..lattice.points import Points
 from .pooling import Pool
 from .prediction import Scene
@@ -34,17 +32,10 @@ def risks_at(scene: Scene, points: Points) -> Floats:
         raise ValueError(f"Row {label!r} of points is too far from the regions to have been kept.")
     design = kept.design.regional[region]
     for name, layer in kept.design.layers.items():
-        values = _layer_at(layer, mesh, points.xy[point], gaps == 0)
+        values = at_points(layer, mesh, points.xy[point], gaps == 0)[0]
         for label in points.ids[point[~np.isfinite(values)]].tolist():
-            raise ValueError(f"Row {label!r} of points is in no region, and {name!r} has no data.")
+            raise ValueError(f"Row {label!r} of points lies where {name!r} has no data.")
         design[:, kept.design.names.index(name)] = values
     predictor = field[:, point].reshape(*kept.shape, -1) + kept.betas @ design.T
     pool = Pool.of(point, n, scene.expected[region], np.ones(len(point), bool))
     return pool.means(_RISKS[kept.link](predictor))
-
-
-def _layer_at(layer: Layer, mesh: Mesh, xy: Floats, is_inside: Bools) -> Floats:
-    """A raster's gaps are filled inside the regions, as in the fit."""
-    if not isinstance(layer, Raster):
-        return layer.take(mesh.grid.node_at(xy))
-    return rasters.sample(layer, layer.window.pixels_at(xy, mesh.regions.crs), is_inside)[0]

@@ -122,7 +122,7 @@ class Context:
                     "is not that of the model's rows. Index it by area to be sure."
                 )
         rows = matching.row_order(table, ids, argument)[order]
-        if self.surface and hasattr(table, "geometry"):
+        if self.surface and not self.regions and hasattr(table, "geometry"):
             _check_places(
                 table.geometry.iloc[rows], mesh_of(self.surface.lattice).regions, argument
             )
@@ -165,10 +165,11 @@ class Context:
             raise ValueError("Choose a period with select(time=...), or use plot_periods.")
         if not regions_of_model:
             raise ValueError("This posterior has no outlines; pass polygons=.")
-        if self.dims.get(name) not in (("region",), ("row",)):
+        if self.dims.get(name) != self.dims["risk"] or len(self.dims["risk"]) != 1:
             raise ValueError(f"{name} does not have one value a region.")
-        if self.regions and layout.candidates(self.columns, "area") and not self._one_row_an_area():
-            raise ValueError("Some regions have several rows. Select one of each, or aggregate.")
+        is_long = self.dims["risk"] == ("row",) or self.regions
+        if is_long and layout.candidates(self.columns, "area") and not self._one_row_an_area():
+            raise ValueError("Some regions have several rows. Use select, or aggregate(by='area').")
         return regions_of_model
 
     def select(
@@ -207,7 +208,7 @@ class Context:
         context.columns = {k: own for k, own in context.columns.items() if k not in twins}
         if self.surfaces and "time" in places:
             context.surface = self.surfaces[places["time"]]
-        elif (first := self.dims["risk"][0]) in places:
+        if (first := self.dims["risk"][0]) in places and (self.regions or not context.surface):
             context.regions = self.regions_of(np.atleast_1d(places[first]))
         return selected, context
 

@@ -11,8 +11,9 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import sparse
 
-from .._support.types import Floats, Ints
+from .._support.types import Bools, Floats, Ints
 from ..correlation.spectrum import Spectrum, draw_field
+from ..inputs import matching
 from ..inputs.columns import Column
 from ..inputs.covariates import design_of
 from ..lattice.layers import Layer
@@ -37,13 +38,15 @@ def on_lattice(
         raise ValueError(
             "This run began in format version 1 or 2, and cannot predict. Fit it again."
         )
+    if not kept.has_rows:
+        raise ValueError("A model of points predicts with surface.at(points) or surface.predict().")
     areas = description.columns[prior.area]
-    named = table.places(description.ids, areas.levels, prior.time)
+    named, is_known = _named(table, prior, context.dims["risk"] == ("row",))
     table.columns[prior.area] = Column(areas.levels, areas.codes[named])
     columns = {key: table.column(key) for own in description.covariates for key in own.inputs}
     design = design_of(description.covariates, columns)
     period_of, steps, times = _times(table, prior)
-    sources, is_fitted = _sources(table, named, areas.codes, steps[period_of], times)
+    sources, is_fitted = _sources(table, named, is_known, areas.codes, steps[period_of], times)
 
     risk = np.empty((*kept.shape, len(sources)))
     future = _Future(scenes, steps, prior, rng)
@@ -56,6 +59,23 @@ def on_lattice(
             own = {name: values[rows] for name, values in design.items()}
             risk[..., rows] = _risks(scene, regions, own, is_fitted[rows], rng)
     return risk, kept.scalars, sources
+
+
+def _named(table: NewTable, prior: FieldPrior, has_column: bool) -> tuple[Ints, Bools]:
+    """A fitted row in each new one's area, and whether it has that row's label."""
+    ids, areas = table.description.ids, table.description.columns[prior.area]
+    assert ids is not None
+    if not has_column:
+        return table.places(ids, areas.levels, prior.time), np.ones(len(table.ids), bool)
+    found, firsts = np.unique(areas.codes, return_index=True)
+    label = f"Column {prior.area!r}, whose regions must have had rows in the fit,"
+    rows = firsts[table.column(prior.area).among(areas.levels[found], label)]
+    is_whole = ids.tolist() == table.ids.tolist()
+    own = np.arange(len(ids)) if is_whole else np.array(matching.lookup(table.ids.tolist(), ids))
+    is_known = (
+        (own >= 0) & (areas.codes[own] == areas.codes[rows]) & (is_whole or table.is_labelled)
+    )
+    return np.where(is_known, own, rows), is_known
 
 
 def _times(table: NewTable, prior: FieldPrior) -> tuple[Ints, Floats, Floats]:
@@ -76,14 +96,18 @@ def _times(table: NewTable, prior: FieldPrior) -> tuple[Ints, Floats, Floats]:
 
 
 def _sources(
-    table: NewTable, named: Ints, areas: Ints, fitted_times: Floats, times: Floats
+    table: NewTable, named: Ints, is_known: Bools, areas: Ints, fitted_times: Floats, times: Floats
 ) -> tuple[Ints, Ints]:
     """The fitted row that each new one starts from, and whether it is that row."""
     cells: dict[tuple[int, float], list[int]] = {}
     for row in np.argsort(fitted_times, kind="stable").tolist():
         for time in fitted_times[row], np.inf:
             cells.setdefault((areas[row], time), []).append(row)
-    sources, is_fitted, last = named.copy(), fitted_times[named] == times, fitted_times.max()
+    sources, is_fitted, last = (
+        named.copy(),
+        is_known & (fitted_times[named] == times),
+        fitted_times.max(),
+    )
     for k in np.flatnonzero(~is_fitted):
         rows = cells.get((areas[named[k]], times[k] if times[k] <= last else np.inf))
         if not rows:

@@ -47,6 +47,7 @@ class Kept:
     # regions of their regression and own effect. It is in the fields, and not in the factors.
     scalars: dict[str, Floats] = field(default_factory=dict)
     share: Floats | None = None  # of the rows that are not structural zeros
+    has_rows: bool = True  # whether the regions are the model's rows, and not a map round points
 
     @classmethod
     def of_chains(

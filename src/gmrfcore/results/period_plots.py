@@ -39,8 +39,10 @@ def maps(
         draws, context = aggregation.to_groups({"risk": risk}, ["area", "time"], _bare(context))
         risk = draws["risk"]
     shown: list[tuple[Regions, Surface | None, Floats]] = []
+    contexts = []
     for time in chosen:
         draws, own = context.select({"risk": risk}, {"time": time})
+        contexts.append(own)
         if own.surface and polygons is None:
             shown.append(
                 (
@@ -61,6 +63,8 @@ def maps(
         else:
             plots.region_map(regions, values, legend, panel, style, bar=False)
         panel.set_title(plain(time))
+    for panel, own in zip(axes, contexts if polygons is None else [], strict=False):
+        plots.mark_points(panel, own, legend.statistic == "mean")
     last = axes[min(len(axes), 4) - 1]
     legend.bar((last.images or last.collections)[0], last, everything)
     if ax is None:

@@ -14,7 +14,9 @@ from ..lattice.frame import Frame
 from ..lattice.lattice import mesh_of
 from ..model.observations import Observations
 from . import prediction
+from .context import Context
 from .legend import Legend, plain, round_ticks
+from .pooling import Pool
 from .quantity import Quantity
 from .surface import Surface, has_pixel_covariates, scene_of
 
@@ -52,7 +54,7 @@ def time_axis(ax: Axes, labels: Array) -> Array:
 def map_size(regions: geometry.Regions) -> tuple[float, float]:
     """A panel size that suits the regions' outline and leaves room for a colour bar."""
     left, bottom, right, top = require("shapely").total_bounds(regions.shapes)
-    aspect = np.clip((right - left) / (top - bottom), 0.5, 3) ** 0.5
+    aspect = np.clip((right - left) / (top - bottom or 1), 0.5, 3) ** 0.5
     return 4.2 * aspect + 1.4, 4.2 / aspect + 0.4
 
 
@@ -94,6 +96,23 @@ def surface_map(
     return ax
 
 
+def mark_points(ax: Axes, context: Context, is_coloured: bool) -> None:
+    """On a surface that was fitted to points: each place, with the raw value of its rows."""
+    if not (context.surface and context.regions and (data := context.observations)):
+        return
+    xy = require("shapely").get_coordinates(context.regions.shapes)
+    xy, places = np.unique(xy, axis=0, return_inverse=True)
+    raw, image = data.raw(), ax.images[-1]
+    pool = Pool.of(places.ravel(), len(xy), context.sizes, np.isfinite(raw))
+    raw = pool.means(raw[None, None]).ravel().clip(*image.get_clim())
+    colours = image.to_rgba(raw) if is_coloured else "none"
+    ax.scatter(*xy.T, s=_dot_size(len(xy)), c=colours, edgecolors="0.15", linewidths=0.4)
+
+
+def _dot_size(n: int) -> float:
+    return float(np.clip(300 / n**0.5, 1, 30))
+
+
 def region_map(
     regions: geometry.Regions,
     values: Floats,
@@ -104,12 +123,16 @@ def region_map(
 ) -> Axes:
     """One value for each region. NaN is grey."""
     (ax,) = panels(ax, 1, 1, map_size(regions))
-    patches = patch_collection(outline_paths(regions), legend.colours(values, style))
+    if (shapely := require("shapely")).get_type_id(regions.shapes[0]) == 0:
+        patches = ax.scatter(*shapely.get_coordinates(regions.shapes).T, s=_dot_size(len(values)))
+        patches.set(**{"edgecolor": "0.25", "linewidth": 0.4} | legend.colours(values, style))
+    else:
+        patches = patch_collection(outline_paths(regions), legend.colours(values, style))
+        ax.add_collection(patches)
     patches.set_cmap(patches.get_cmap().with_extremes(bad="0.7"))
     # A log scale cannot place zero, so it gets the lowest colour.
     logarithmic = isinstance(patches.norm, require("matplotlib.colors").LogNorm)
     patches.set_array(np.maximum(values, 1e-300) if logarithmic else values)
-    ax.add_collection(patches)
     finish(ax, regions, legend.title)
     if bar:
         legend.bar(patches, ax)

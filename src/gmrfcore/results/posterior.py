@@ -213,7 +213,8 @@ class Posterior(Mapping[str, Array]):
             label for each row; if ``risk`` has several dimensions, one for each area keeps the
             others.
         weights : {"expected", "population", "area"}, optional
-            For `polygons`: what the risk is averaged by. The cases are the same with each.
+            For `polygons`: what the risk is averaged by. The cases are the same with each. A
+            model of points has no cases, and goes by the population, or else by area.
 
         Returns
         -------
@@ -223,9 +224,9 @@ class Posterior(Mapping[str, Array]):
         """
         if (polygons is None) == (by is None):
             raise TypeError("Give aggregate either polygons or by=.")
-        weights = "expected" if weights is None else weights
-        checks.choice(weights, "weights", ("expected", "population", "area"))
-        if by is not None and weights != "expected":
+        if weights is not None:
+            checks.choice(weights, "weights", ("expected", "population", "area"))
+        if by is not None and weights not in (None, "expected"):
             raise ValueError(f"weights={weights!r} is for polygons. Rows go by expected counts.")
         if by is not None:
             draws, context = aggregation.to_groups(self, by, self._context)
@@ -324,13 +325,15 @@ class Posterior(Mapping[str, Array]):
         """Map the surface's "mean", "sd" or "exceedance" of `threshold`, and return the Axes.
 
         The threshold is by default 1 for a relative risk, and else the level of the whole map.
-        Other keywords go to Matplotlib's ``imshow``.
+        Points are marked, on a map of the mean by their raw values. Other keywords go to
+        Matplotlib's ``imshow``.
         """
         checks.choice(statistic, "statistic", ("mean", "sd", "exceedance"))
         legend = Legend(self._context.quantity, statistic, threshold)
-        return plots.surface_map(
-            self.surface, plots.surface_values(self.surface, legend), legend, ax, style
-        )
+        values = plots.surface_values(self.surface, legend)
+        ax = plots.surface_map(self.surface, values, legend, ax, style)
+        plots.mark_points(ax, self._context, statistic == "mean")
+        return ax
 
     def plot_regions(
         self,

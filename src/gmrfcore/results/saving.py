@@ -173,6 +173,7 @@ def _read_surface(tree: Tree, context: Context) -> Surface:
         tree.get("outer_fields", tree.get("outskirts")),
         tree.get("scalars", {}),
         tree.get("share"),
+        tree.get("has_rows", True),
     )
     assert context.observations is not None
     expected = tree.get("expected", context.observations.expected)

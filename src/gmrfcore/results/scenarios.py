@@ -53,6 +53,9 @@ def scenario(scene: Scene, covariates: Covariates | None) -> Scene:
             if old and old.is_number:
                 warn_if_far(changed[name].values, old.values, label)
     affected = [own for own in design.covariates if changed.keys() & set(own.inputs)]
+    for key in (k for own in affected for k in own.inputs if k not in changed):
+        if not scene.kept.has_rows:
+            raise ValueError(f"{key!r} is known only at the points, so give it a value too.")
     made = design_of(affected, design.columns | changed)
     result = replace(scene, new_columns=made | columns, new_layers=layers)
     classes = {key for own in spatial.values() if own.levels for key in own.outputs}

@@ -41,7 +41,8 @@ class Surface:
     ) -> None:
         self.lattice, self._quantity = lattice, quantity
         self._of_every_draw = moments  # mean, sd and P(risk > 1), by the nodes inside
-        self._scene = prediction.Scene(mesh_of(lattice), kept, expected, quantity.has_cases)
+        has_cases = quantity.has_cases and kept.has_rows
+        self._scene = prediction.Scene(mesh_of(lattice), kept, expected, has_cases)
 
     @property
     def mean(self) -> Floats:

@@ -55,7 +55,7 @@ def _of_the_mirror(problem: Problem, padding: Padding, draws: Floats) -> Iterato
         problem.field.spectrum,
         float(np.quantile(draws, 0.9)),
     )
-    inside = padding.apply(lattice.inside)
+    inside = padding.apply(problem.inside)
     factor = inflation(inside, spectrum.name, spectrum.proxy, long / lattice.cell_size)
     if factor > MOST_INFLATION:
         yield (
@@ -106,9 +106,11 @@ def _of_shared_cells(problem: Problem, posterior: Posterior) -> Iterator[str]:
     if bad.any():
         pair = problem.field.lattice.ids[[first[scores.argmax()], second[scores.argmax()]]].tolist()
         others = f" (as do {bad.sum() - 1} more pairs)" if bad.sum() > 1 else ""
-        effect = ", or unstructured=True" * (data.link == "log" and not problem.components)
+        noun = "Rows" if problem.canvas else "Regions"
+        is_able = data.link == "log" or bool(problem.canvas and data.family_name != "gaussian")
+        effect = ", or unstructured=True" * (is_able and not problem.components)
         yield (
-            f"Regions {pair[0]!r} and {pair[1]!r} share the same cells{others}, so the lattice "
+            f"{noun} {pair[0]!r} and {pair[1]!r} share the same cells{others}, so the lattice "
             "cannot tell their risks apart, but their data differ. Use smaller cells (more "
             f"n_nodes){effect}, or merge them."
         )

@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
+from .._support.checks import warn
+from .._support.extras import require
 from .._support.types import Floats
 from ..inputs.columns import UsedColumns
 from ..inputs.covariates import Covariate, add_columns, read_covariate
@@ -20,7 +22,9 @@ from ..lattice.periods import Periods
 from ..lattice.weights import normalize
 from ..model.field import Layers
 from .joint.pixels import pixel_table
+from .places import Places
 
+_MOST_PIXELS_AWAY = 3
 _Series = dict[str, list[Layer]]  # by name and period
 _Found = tuple[Mesh, Floats, Layers, list[LayerCovariate]]  # with the means by region
 
@@ -55,6 +59,51 @@ def read_covariates(
             covariates.append(spatial[name])
             add_columns(design, {key: on_layers[key] for key in spatial[name].outputs})
     return Reading(mesh, design, table, covariates)
+
+
+def read_at_points(
+    kinds: dict[str, Kind], places: Places, periods: Periods, used: UsedColumns
+) -> tuple[Reading, Reading]:
+    """For the points, at which every covariate is a column; and for the map.
+
+    On the map, a covariate that was given by row has its mean.
+    """
+    by_row: dict[str, Kind] = {k: own for k, own in kinds.items() if isinstance(own, ByRow)}
+    rows = read_covariates(by_row, places.mesh, periods, used)
+    spatial = {name: own for name, own in kinds.items() if name not in by_row}
+    drawn = read_covariates(spatial, *places.map_in(periods), used)
+    values = {
+        name: _at_points(own, places, periods, name) for name, own in drawn.layers.given.items()
+    }
+    add_columns(values, rows.design)
+    found = dict(zip([*by_row, *spatial], rows.covariates + drawn.covariates, strict=True))
+    covariates = [found[name] for name in kinds]
+    design = {key: values[key] for own in covariates for key in own.outputs}
+    n = len(drawn.mesh.regions.ids)
+    means = {key: drawn.design.get(key, np.full(n, own.mean())) for key, own in design.items()}
+    return (
+        replace(rows, design=design, covariates=covariates),
+        replace(drawn, design=means, covariates=covariates),
+    )
+
+
+def _at_points(series: list[Layer], places: Places, periods: Periods, name: str) -> Floats:
+    """A point just off a raster's data, as on a coast, takes the nearest pixel."""
+    regions, label = places.mesh.regions, f"covariates[{name!r}]"
+    xy, (values, gaps) = (
+        require("shapely").get_coordinates(regions.shapes),
+        np.zeros((2, len(regions.ids))),
+    )
+    for layer, rows in zip(series, periods.rows(), strict=True):
+        values[rows], gaps[rows] = layering.at_points(layer, places.map, xy[rows], rows >= 0)
+    for row in regions.ids[~np.isfinite(values) | (gaps > _MOST_PIXELS_AWAY)].tolist():
+        raise ValueError(f"{label} has no data at or near the point of row {row!r}. Fill it in.")
+    if gaps.any():
+        warn(
+            f"{label} has no data at the point of row {regions.ids[gaps > 0].tolist()[0]!r}, nor "
+            f"at {np.count_nonzero(gaps) - 1:,} more. The nearest pixel is used."
+        )
+    return values
 
 
 def _require_one_population(mesh: Mesh, periods: Periods) -> None:

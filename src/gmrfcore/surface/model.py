@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from .. import priors
 from .._support import checks
 from .._support.checks import warn
-from .._support.types import Bounds, Covariates, DataFrame, FilePath, Seed
+from .._support.types import Bounds, Covariates, DataFrame, FilePath, GeoSeries, Seed
 from ..correlation import functions
 from ..correlation.spectrum import Spectrum
 from ..effects._base import attach
@@ -23,7 +23,7 @@ from ..lattice import Lattice
 from ..lattice.kinds import ByRow, read_kinds
 from ..lattice.lattice import mesh_of
 from ..lattice.mesh import check_length
-from ..lattice.periods import Periods, areas_of, read_periods
+from ..lattice.periods import Periods, read_periods
 from ..mcmc import model as base
 from ..mcmc import runner
 from ..mcmc.runner import Settings
@@ -40,8 +40,10 @@ from ..results.pooling import row_weights
 from ..results.posterior import Context, Posterior
 from . import cautions
 from .block.sampler import BlockSampler
-from .covariates import read_covariates
+from .canvas import with_canvas
+from .covariates import read_at_points, read_covariates
 from .joint.sampler import JointSampler
+from .places import Places, read_places
 from .sampler import LatticeSampler
 from .surfaces import surfaces
 
@@ -81,7 +83,7 @@ class LatticeModel(base.Model):
         Use the fitted 5x5 stencil, as the paper does. False uses the exact correlation.
     family, censored
         As in `ArealModel`. The binomial averages probabilities over a region, and the Gaussian
-        the field itself; those two take no unstructured effect.
+        the field itself; those two take no unstructured effect, but for the binomial at points.
     time : array_like, optional
         A number, date or period for each row of the polygons, which may repeat or change between
         periods. Each period has a surface and an intercept: see `Posterior.select`. A
@@ -92,6 +94,10 @@ class LatticeModel(base.Model):
     data : DataFrame, optional
         As in `ArealModel`, with a row for each region. A list of `covariates` may mix names, a
         formula and the paths of rasters.
+    at : array_like, GeoSeries or str, optional
+        Where each row is: an id of the lattice's regions, or a point. Rows may share a place. A
+        point is a geometry in any CRS, or (x, y) in that of the polygons; it has the field there,
+        and the covariates of its own pixel. By default the rows are the regions, in order.
 
     Examples
     --------
@@ -124,27 +130,33 @@ class LatticeModel(base.Model):
         time: ArrayLike | str | None = None,
         time_rho: priors.Prior | float | None = None,
         data: DataFrame | None = None,
+        at: ArrayLike | GeoSeries | str | None = None,
     ) -> None:
         self.lattice, censored = check_lattice(lattice), pick_bounds(censored, data)
         observed, (time, time_name) = pick(observed, data, "observed")[0], pick(time, data, "time")
         expected, expected_name = pick(expected, data, "expected")
         covariates, intercept = given_covariates(covariates, data, intercept)
-        given = read_kinds(covariates, mesh_of(lattice), time is not None)
+        at, at_name = pick(at, data, "at")
+        self._places = places = read_places(at, observed, mesh_of(lattice))
+        mesh, ids = places.mesh, places.mesh.regions.ids
+        given = read_kinds(covariates, mesh, time is not None)
         by_region = {name: own.values for name, own in given.items() if isinstance(own, ByRow)}
         inputs: dict[str, object] = {"observed": observed, "expected": expected, "time": time}
-        inputs |= by_row(by_region, censored)
-        matching.check_order(mesh_of(lattice).regions.rows, inputs)
-        observations = read_observations(observed, expected, lattice.ids, family, censored)
+        inputs |= by_row(by_region, censored) | {"at": at}
+        matching.check_order(mesh.regions.rows, inputs)
+        observations = read_observations(observed, expected, ids, family, censored)
         if time is None and time_rho is not None:
             raise ValueError("time_rho needs time=, with each row's time.")
-        periods, used = read_periods(time, mesh_of(lattice)), UsedColumns(lattice.ids, data)
-        self._names = Names.of(expected, expected_name, lattice.ids, data)
+        periods, used = read_periods(time, mesh), UsedColumns(ids, data)
+        self._names = Names.of(expected, expected_name, ids, data)
         if intercept is True:
             _require_cases(observations, periods)
-        reading = read_covariates(given, mesh_of(lattice), periods, used)
-        if reading.mesh is not mesh_of(lattice):
-            lattice = Lattice(reading.mesh)
-        self._area, self._time = used.add(areas_of(reading.mesh), None, "area"), None
+        if places.are_points:
+            reading, drawn = read_at_points(given, places, periods, used)
+        else:
+            reading = read_covariates(given, mesh, periods, used)
+        self._area = used.add(places.areas, None if places.are_points else at_name, "area")
+        self._time = None
         if periods.times is not None:
             column = Column(periods.times, periods.of_row, role="time", dims=("time",))
             self._time = used.add(column, time_name, "time")
@@ -160,18 +172,16 @@ class LatticeModel(base.Model):
             None if time is None else periods.of_row,
         )
         field = Field(
-            lattice,
+            lattice if reading.mesh is mesh_of(lattice) else Lattice(reading.mesh),
             Spectrum(correlation, lattice.shape, checks.flag(proxy, "proxy")),
             periods,
             Spread(precision).hyperparameter("precision", scale, typical),
-            _range_parameter(range, lattice),
+            _range_parameter(range, places),
             None if time is None else Persistence("time_rho", time_rho),
         )
         terms = {}
         if unstructured is not False and unstructured is not None:
-            if observations.link != "log":
-                name = observations.family_name
-                raise ValueError(f"unstructured does not apply to family={name!r}.")
+            _check_nugget(observations, places)
             terms["unstructured"] = Nugget(precision=None if unstructured is True else unstructured)
         components, loadings = attach(terms, used, observations)
         data_set = DataSet(
@@ -184,8 +194,10 @@ class LatticeModel(base.Model):
             reading.layers,
         )
         self._problem = Problem(data_set, components, field)
+        if places.are_points:
+            self._problem = with_canvas(self._problem, drawn, places)
         self._require_proper()
-        self._check_rows(used, lattice.ids)
+        self._check_rows(used, ids)
         check_identified(fixed_effects, observations)
         _warn_of_empty_periods(observations, periods, fixed_effects.has_intercept)
 
@@ -269,11 +281,13 @@ class LatticeModel(base.Model):
         return f"LatticeModel({', '.join(map(str, parts))})"
 
     def _context(self, run: runner.Run) -> Context:
-        problem, rows = self._problem, {"region": self.lattice.ids}
+        problem, places = self._problem, self._places
+        rows = {places.dimension: places.mesh.regions.ids}
         context = base.basic_context(
             problem.observations, rows, problem.hyper.fixed, problem.regression
         )
-        context.dims |= {"unstructured": ("region",), "lognormal_ratio": ("region",)}
+        context.dims |= dict.fromkeys(["unstructured", "lognormal_ratio"], tuple(rows))
+        context.regions = places.mesh.regions if places.are_points else None
         context.columns, field = problem.data.columns, problem.field
         padding = vars(run.jobs[0].state("padding"))
         prior = FieldPrior(
@@ -284,14 +298,15 @@ class LatticeModel(base.Model):
             self._time,
             self._area,
         )
-        description = Description.of(problem, self._names, self.lattice.ids)
+        description = Description.of(problem, self._names, places.mesh.regions.ids)
         context.description = dataclasses.replace(description, field_prior=prior)
         context.weights = row_weights(problem.observations, mesh_of(problem.field.lattice))
         totals, periods = [job.state("surface") for job in run.jobs], problem.field.periods
         found = surfaces(problem, totals, context.quantity)
         if periods.times is None:
             (context.surface,) = found
-            context.surface.lattice = self.lattice
+            if places.mesh is places.map or places.are_points:
+                context.surface.lattice = self.lattice
             return context
         context.surfaces, context.coords["time"] = found, periods.times
         context.dims |= {"intercept": ("time",)} if problem.regression.has_intercept else {}
@@ -334,16 +349,24 @@ def check_lattice(lattice: object) -> Lattice:
     return lattice
 
 
-def _range_parameter(given: priors.Prior | float | None, lattice: Lattice) -> Hyperparameter:
-    width, diagonal = mesh_of(lattice).scales()
-    longest = functions.LONGEST_RANGE * lattice.cell_size
+def _check_nugget(data: Observations, places: Places) -> None:
+    """It is added to a region's mean, which only the log link allows."""
+    is_gaussian = data.family_name == "gaussian"
+    if is_gaussian or not (data.link == "log" or places.are_points):
+        where = ", whose error it already is" if is_gaussian else ", except at points"
+        raise ValueError(f"unstructured does not apply to family={data.family_name!r}{where}.")
+
+
+def _range_parameter(given: priors.Prior | float | None, places: Places) -> Hyperparameter:
+    width, diagonal = places.scales()
+    longest = functions.LONGEST_RANGE * places.map.grid.cell_size
     if given is None:
         given = priors.LogUniform(width / 2, min(diagonal, longest))
     if isinstance(given, priors.Improper):
         raise ValueError("range needs a proper prior.")
     upper = given.quantile(0.9) if isinstance(given, priors.Prior) else given
     parameter = Hyperparameter("range", given, math.sqrt(width * diagonal), longest)
-    check_length(upper, "range", mesh_of(lattice))
+    check_length(upper, "range", places.map)
     if upper > longest:
         raise ValueError(
             f"range reaches {upper:g}, beyond the limit of {functions.LONGEST_RANGE:g} cells "
@@ -361,6 +384,7 @@ def _choose_sampler(
         return JointSampler(problem, surface_draws, chains)
     unsupported = {
         "time": problem.field.periods.times is not None,
+        "points": bool(problem.canvas),
         "covariates": bool(problem.regression.names),
         "an unstructured effect": bool(problem.components),
         **problem.observations.beyond_poisson(),

@@ -28,9 +28,9 @@ class LatticeSampler(Sampler):
         surface_draws: int | None,
         chains: int,
     ) -> None:
-        self.problem, self.padding, field = problem, Padding(), problem.field
+        self.problem, self.padding, field = problem, Padding(), problem.drawn.field
         regional = problem.observations.values.shape
-        log_link = problem.observations.link == "log"
+        log_link = problem.observations.link == "log" and not problem.canvas
         self.stats = stats | ({"lognormal_ratio": regional} if log_link else {})
         self.shapes = {
             **{member.name: () for member in problem.hyper.members},
@@ -69,6 +69,7 @@ class LatticeSampler(Sampler):
             on_nodes,
             *(data.layers.pixels.identity() if data.layers.pixels else ()),
             *(() if periods.times is None else (periods.of_row, periods.gaps)),
+            *((drawn.field.nodes, drawn.data.layers.on_nodes) if (drawn := problem.canvas) else ()),
         )
 
     def chain_bytes(self, draws: int) -> float:
@@ -79,12 +80,11 @@ class LatticeSampler(Sampler):
         """The problem on the lattice that the chains use."""
         if self.padding == Padding():
             return self.problem
-        field = self.problem.field.extended(**vars(self.padding))
-        return dataclasses.replace(self.problem, lattice_field=field)
+        return self.problem.extended(**vars(self.padding))
 
     def outer_nodes(self) -> Ints:
         """The nodes outside the regions at which the field is kept, on the padded lattice."""
-        field = self.problem.field
+        field = self.problem.drawn.field
         chosen = np.zeros((field.periods.n, *field.lattice.shape), bool)
         for own, nodes in zip(chosen, field.outer_nodes, strict=True):
             own.flat[nodes] = True
@@ -92,4 +92,4 @@ class LatticeSampler(Sampler):
 
     def new_totals(self) -> SurfaceTotals:
         """An empty accumulator for one chain."""
-        return SurfaceTotals(len(self.problem.field.nodes), self.most_kept)
+        return SurfaceTotals(len(self.problem.drawn.field.nodes), self.most_kept)

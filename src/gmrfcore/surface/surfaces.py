@@ -22,9 +22,11 @@ def surfaces(
     quantity: Quantity,
 ) -> list[Surface]:
     """Each has its period's intercept, regions and layers."""
+    names, has_rows = [member.name for member in problem.hyper.members], not problem.canvas
+    problem = problem.drawn
     data, fixed, regional = problem.observations, problem.regression, problem.data.regional_design()
-    names = [member.name for member in problem.hyper.members]
-    whole, moments = Kept.of_chains(totals, data, names), pooled_moments(totals)
+    whole = dataclasses.replace(Kept.of_chains(totals, data, names), has_rows=has_rows)
+    moments, columns = pooled_moments(totals), problem.data.columns
     inner = np.cumsum([0, *(mesh.inside.sum() for mesh in problem.field.meshes)])
     outer = np.cumsum([0, *map(len, problem.field.outer_nodes)])
     weights, result = row_weights(data, mesh_of(problem.field.lattice)), []
@@ -39,7 +41,7 @@ def surfaces(
             layers={name: series[k] for name, series in problem.data.layers.given.items()},
             on_nodes=problem.data.layers.on_nodes[:, nodes],
             covariates=problem.data.covariates,
-            columns={key: column.take(rows) for key, column in problem.data.columns.items()},
+            columns={k: v.take(rows) for k, v in columns.items()} if has_rows else columns,
             outer_nodes=problem.field.outer_nodes[k],
         )
         kept = whole.part(nodes, rows, own, slice(*outer[k : k + 2]))

@@ -6,8 +6,9 @@ from gmrfcore.surface.joint._pieces cimport Pieces
 cdef class Recorder:
     cdef Pieces pieces
     cdef Totals totals
-    cdef bint is_uniform
-    cdef const int[::1] nodes, share_starts, share_regions
+    cdef bint is_uniform, has_effects
+    cdef int link
+    cdef const int[::1] nodes, betas_on_nodes, share_starts, share_regions
     cdef const double[::1] shares
     cdef const double[:, ::1] design, covariates
     cdef readonly double[::1] field, factor

@@ -9,6 +9,8 @@ from gmrfcore.surface._totals cimport Totals
 from gmrfcore.surface.joint._density cimport Point
 from gmrfcore.surface.joint._pieces cimport IDENTITY, LOG, LOGIT, Pieces
 
+from gmrfcore.surface.joint._pieces import LINKS
+
 simd_bytes()
 
 
@@ -24,20 +26,21 @@ cdef class Recorder:
         self.share_starts = table.shares.indptr.astype(np.intc)
         self.share_regions, self.shares = table.shares.indices.astype(np.intc), table.shares.data
         self.field, self.risk = np.zeros((2, len(table.nodes)))
-        self.factor = np.zeros(pieces.n_regions)
+        self.factor, self.link = np.zeros(len(table.design)), LINKS[table.link]
+        self.has_effects, self.betas_on_nodes = table.has_effects, table.betas_on_nodes
 
     cdef double _set_factors(self, Point point) noexcept nogil:
         """What is constant within regions, about its mean, which is returned."""
-        cdef Py_ssize_t i, k, n = self.pieces.n_regions
+        cdef Py_ssize_t i, k, n = self.factor.shape[0]
         cdef double level = 0
         for i in range(n):
-            self.factor[i] = point.effect[i]
+            self.factor[i] = point.effect[i] if self.has_effects else 0
             for k in range(self.pieces.n_betas):
                 self.factor[i] += self.design[i, k] * point.betas[k]
             level += self.factor[i] / n
         for i in range(n):
             self.factor[i] = 0 if self.is_uniform else self.factor[i] - level
-        if self.pieces.link != IDENTITY:
+        if self.link != IDENTITY:
             exponentiate(n, &self.factor[0])
         return level
 
@@ -49,20 +52,20 @@ cdef class Recorder:
         for j in range(n):
             field[j] = point.field[self.nodes[j]] + level
         for k in range(self.covariates.shape[0]):
-            beta = point.betas[self.pieces.betas_on_pieces[k]]
+            beta = point.betas[self.betas_on_nodes[k]]
             for j in range(n):
                 field[j] += beta * self.covariates[k, j]
-        if self.pieces.link != IDENTITY:
+        if self.link != IDENTITY:
             exponentiate(n, field)
-        if self.is_uniform and self.pieces.link != LOGIT:
+        if self.is_uniform and self.link != LOGIT:
             self.totals.add(field)
             return
         for j in range(n):
             total = 0
             for k in range(self.share_starts[j], self.share_starts[j + 1]):
                 value = self.factor[self.share_regions[k]]
-                value = field[j] + value if self.pieces.link == IDENTITY else field[j] * value
-                value = value / (1 + value) if self.pieces.link == LOGIT else value
+                value = field[j] + value if self.link == IDENTITY else field[j] * value
+                value = value / (1 + value) if self.link == LOGIT else value
                 total += self.shares[k] * value
             self.risk[j] = total
         self.totals.add(&self.risk[0])

@@ -54,6 +54,9 @@ class PieceTable:
 class NodeTable:
     """What makes a surface on the nodes inside."""
 
+    link: str
+    has_effects: bool  # whether its regions have the rows' unstructured ones
+    betas_on_nodes: Ints
     nodes: Ints  # in the window
     shares: sparse.csr_array  # nodes by regions
     design: Floats  # regions by betas, with the overall means of the covariates on the nodes
@@ -69,7 +72,9 @@ class Domain:
         lattice = problem.field.lattice
         self.nodes, self.periods = problem.field.nodes, problem.field.periods
         self.weights = self.periods.stacked(lattice.weights)[:, self.nodes]
-        self.layout = CosineLayout(lattice.shape, self.nodes, self.periods.n)
+        needed = np.union1d(self.nodes, problem.drawn.field.nodes)
+        self.layout = CosineLayout(lattice.shape, needed, self.periods.n)
+        self.window_nodes = self.layout.window_index(self.nodes).astype(np.intc)
         self.cells = self.nodes % math.prod(lattice.shape)
         self.scales = chart.ScaleTable(problem)
         self.axes, self.knots, self.places = self.scales.axes, self.scales.knots, self.scales.places
@@ -112,7 +117,7 @@ class Domain:
         """The field of these coefficients at the nodes inside."""
         window = aligned_zeros(self.layout.n_window, np.float32)
         transform.synthesize(coefficients, window)
-        return window[self.surface.nodes]
+        return window[self.window_nodes]
 
     def on_pieces(self, values: Floats) -> sparse.csr_array:
         """Regions by the nodes inside, with a value for each piece."""
@@ -188,12 +193,15 @@ class Domain:
         )
 
     def _node_table(self) -> NodeTable:
-        problem = self.problem
+        problem = self.problem.drawn
         design, on_nodes = problem.data.regional_design(), problem.data.layers.on_nodes
         mesh, period = mesh_of(problem.field.lattice), problem.field.periods.of_row
         strata = strata_shares(mesh, row_weights(problem.observations, mesh), period)
         return NodeTable(
-            nodes=self.layout.window_index(self.nodes).astype(np.intc),
+            link=problem.observations.link,
+            has_effects=bool(problem.components),
+            betas_on_nodes=problem.data.layer_betas.astype(np.intc),
+            nodes=self.layout.window_index(problem.field.nodes).astype(np.intc),
             shares=problem.field.shares(strata),
             design=design,
             covariates=np.ascontiguousarray(on_nodes - on_nodes.mean(axis=1, keepdims=True)),
@@ -204,9 +212,9 @@ class Domain:
         problem, weights = self.problem, self.weights
         design = problem.regression.design
         return PieceTable(
-            link=problem.observations.link,
+            link="identity" if problem.canvas else problem.observations.link,
             starts=weights.indptr.astype(np.intc),
-            nodes=self.surface.nodes[weights.indices],
+            nodes=self.window_nodes[weights.indices],
             weights=weights.data,
             design=design,
             betas_on_pieces=problem.data.layer_betas.astype(np.intc),

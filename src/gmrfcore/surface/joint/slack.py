@@ -74,7 +74,7 @@ def plan_slack(survey: Survey, unexplained: Floats) -> SlackPlan | None:
     return SlackPlan(
         chosen=chosen.astype(np.intc),
         starts=steps.indptr.astype(np.intc),
-        nodes=domain.surface.nodes[steps.indices],
+        nodes=domain.window_nodes[steps.indices],
         shares=steps.data,
         unit_variance=unit_variance[chosen],
         step_curve=domain.step_curve,

@@ -182,7 +182,7 @@ class Kernels:
         position.age += 1
         position.history.append(np.array(point.scales))
         if position.wants_sample():
-            values = np.take(point.field, self.domain.surface.nodes).astype(np.float32)
+            values = np.take(point.field, self.domain.window_nodes).astype(np.float32)
             position.samples.append(
                 Sample(values, np.array(self.batch.betas[0]), np.array(point.predictor))
             )
@@ -293,7 +293,7 @@ class Pilot:
         longest = self.domain.scales.range_bounds[1]
         cells = math.exp(min(ranges.mean() + _PADDED_SDS * ranges.std() + _PADDED_MARGIN, longest))
         spectrum = problem.field.spectrum
-        return padding_for(problem.field.lattice.inside, spectrum.name, spectrum.proxy, cells)
+        return padding_for(problem.inside, spectrum.name, spectrum.proxy, cells)
 
     def position_on(self, domain: Domain) -> Position:
         """One with a transport fitted to the last window, on a domain that may be padded."""
