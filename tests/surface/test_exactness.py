@@ -165,7 +165,7 @@ def test_covariates_and_unstructured_effect_match_importance_sampling(moves):
 
 
 @pytest.mark.parametrize(("method", "order", "moves"), METHODS, indirect=["moves"])
-@pytest.mark.quick("every")
+@pytest.mark.quick("joint.*every")
 def test_joint_distribution(method, order, moves):
     """Geweke (2004): with the counts redrawn after each step, the chain follows the prior."""
     lattice, rng = small.awkward_lattice(), np.random.default_rng(6)

@@ -115,7 +115,7 @@ def test_gaussian_data_match_dense_algebra(moves):
     assert_mean(posterior["risk"], np.average(y - 0.03**2 * pulls, 0, mass))
 
 
-@pytest.mark.quick("every")
+@pytest.mark.slow
 def test_joint_distribution(moves):
     model, rng = small_model([3, 2, 3, 1, 2, 2, 1]), np.random.default_rng(2)
     chain = small.warmed_chain(model, rng=rng)

@@ -103,7 +103,16 @@ def test_the_forces_on_pixel_coefficients_are_the_gradient(family, monkeypatch):
 
 def test_predictions_add_up_and_cover_gaps(posterior):
     maps = posterior.surface.predict(threshold=0.02)
-    assert list(maps) == ["mean", "sd", "lower", "upper", "residual", "cases", "exceedance"]
+    assert list(maps) == [
+        "mean",
+        "sd",
+        "lower",
+        "upper",
+        "residual",
+        "cases",
+        "burden",
+        "exceedance",
+    ]
     fitted = posterior.mean() * posterior.surface.lattice.population
     np.testing.assert_allclose(np.delete(sums(maps.cases[2:22, 2:22], 4), 5), fitted, rtol=1e-4)
     np.testing.assert_allclose(posterior.aggregate(DISTRICTS).mean("cases"), fitted, rtol=1e-4)
