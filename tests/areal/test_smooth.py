@@ -197,7 +197,8 @@ def test_unlike_real_data_converge_by_default(case, seed):
         model = gm.ArealModel("deaths", "population", terms, covariates="sex", data=data)
     else:
         zones = geopandas.read_file(datasets.path("glasgow/zones.gpkg")).set_index("IZ")
-        terms = {"u": effects.BYM2(gm.Graph.from_polygons(zones), index="IZ")}
+        spatial = effects.BYM2 if case == "glasgow" else effects.ICAR
+        terms = {"u": spatial(gm.Graph.from_polygons(zones), index="IZ")}
         file = "pollutionhealthdata" if case == "glasgow" else "pricedata"
         data = pd.read_csv(datasets.path(f"glasgow/{file}.csv"))
         names = ["pm10", "jsa", "price"] if case == "glasgow" else ["crime", "driveshop"]
