@@ -272,7 +272,8 @@ def test_a_point_off_a_raster_takes_a_near_pixel_or_is_refused():
 
 def test_a_map_round_points_holds_them_all():
     fiji = geopandas.GeoSeries.from_xy([178, 179.5, -179.2], [-17, -18.5, -16.5], crs=4326)
-    for points in XY, TABLE, list(shapely.points(XY)), fiji, [[0, 0], [500, 0]]:
+    named = TABLE.assign(name=TABLE.district)
+    for points in XY, named, list(shapely.points(XY)), fiji, [(0, 0), (500, 0)]:
         lattice = gm.Lattice.from_points(points, n_nodes=400)
         assert lattice.n_regions == 1 and 400 < lattice.n_nodes < 650 and max(lattice.shape) < 150
         model = gm.LatticeModel([2] * len(points), [5] * len(points), lattice, at=points)

@@ -109,7 +109,7 @@ def pick(given: Any, data: Any, label: str) -> tuple[Any, str | None]:
             raise ValueError(f"{label} names {given!r}, but data has {lack} of that name: {names}.")
         return data[given], given
     name = getattr(given, "name", None)
-    if name is None or name == "" or differs(name, given, data):
+    if name is None or np.ndim(given) > 1 or name == "" or differs(name, given, data):
         return given, None
     return given, str(name)
 

@@ -36,11 +36,11 @@ class Points:
         return sparse.csr_array((values[used], (rows[used], nodes[used])), (len(x), grid.size))
 
 
-def holds_points(values: Any) -> bool:
-    """Whether these are geometries or rows of numbers, and not labels."""
+def holds_points(values: Any, ids: Array) -> bool:
+    """Whether these are geometries or rows of numbers, and not among such ids."""
     if hasattr(values, "geometry") or any(hasattr(own, "geom_type") for own in values):
         return True
-    return not any(isinstance(own, tuple) for own in values) and np.ndim(values) == 2
+    return not isinstance(ids[0], tuple) and np.ndim(values) == 2
 
 
 def coordinates_of(points: Any, name: str) -> tuple[Floats, Array]:

@@ -53,7 +53,7 @@ def read_places(at: Any, observed: Any, mesh: Mesh) -> Places:
     at = matching.align(at, rows.ids, "at")
     if len(at) != len(observed):
         raise ValueError(f"at has {len(at):,} rows, but observed has {len(observed):,}.")
-    if not holds_points(at):
+    if not holds_points(at, mesh.regions.ids):
         ids = mesh.regions.ids
         codes = matching.positions(matching.column(at, rows.ids, "at"), ids, "at")
         own = mesh.take(codes, rows.ids)
