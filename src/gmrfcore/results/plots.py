@@ -106,7 +106,9 @@ def mark_points(ax: Axes, context: Context, is_coloured: bool) -> None:
     pool = Pool.of(places.ravel(), len(xy), context.sizes, np.isfinite(raw))
     raw = pool.means(raw[None, None]).ravel().clip(*image.get_clim())
     colours = image.to_rgba(raw) if is_coloured else "none"
-    ax.scatter(*xy.T, s=_dot_size(len(xy)), c=colours, edgecolors="0.15", linewidths=0.4)
+    ax.scatter(
+        xy[:, 0], xy[:, 1], s=_dot_size(len(xy)), c=colours, edgecolors="0.15", linewidths=0.4
+    )
 
 
 def _dot_size(n: int) -> float:
