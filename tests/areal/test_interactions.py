@@ -220,6 +220,7 @@ def test_one_period_is_selected_joined_mapped_and_saved(pyplot, tmp_path):
 
 
 @pytest.mark.filterwarnings("error")
+@pytest.mark.slow
 def test_ohio_reference_values():
     posterior = datasets.knorr_held(*datasets.ohio(), 4).sample(rng=1)
     assert_converged(posterior)

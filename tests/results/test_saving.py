@@ -213,6 +213,7 @@ def test_a_run_killed_again_and_again_resumes_to_the_same_draws(name, tmp_path, 
     assert_identical(resumed, whole)
 
 
+@pytest.mark.slow
 def test_a_process_that_is_killed_resumes(tmp_path):
     path = tmp_path / "run"
     program = f"from every_model import *; sample('lattice', draws=500, checkpoint={str(path)!r})"

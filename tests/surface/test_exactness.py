@@ -56,7 +56,7 @@ def test_two_nodes_match_quadrature(method):
     assert_mean(posterior["precision"], np.average(6 / rate, weights=weights))
 
 
-@pytest.mark.quick("every")
+@pytest.mark.slow
 def test_large_counts_match_quadrature(moves):
     """Two regions of two nodes each. The counts fix each one's sum, and the prior its split."""
     observed, expected = np.array([90_000, 4_000]), np.array([2e4, 2e4])
@@ -90,6 +90,7 @@ def test_large_counts_match_quadrature(moves):
     assert_mean((nodes[..., 0] - nodes[..., 1]) ** 2 / 4, truth[6], name="the split")
 
 
+@pytest.mark.slow
 def test_refined_trajectories_keep_the_prior(monkeypatch):
     """With no data, and steps far too long for the hyperparameters, most moves are refined."""
     monkeypatch.setattr(chart, "WIDENING", 5)
@@ -165,7 +166,7 @@ def test_covariates_and_unstructured_effect_match_importance_sampling(moves):
 
 
 @pytest.mark.parametrize(("method", "order", "moves"), METHODS, indirect=["moves"])
-@pytest.mark.quick("joint.*every")
+@pytest.mark.slow
 def test_joint_distribution(method, order, moves):
     """Geweke (2004): with the counts redrawn after each step, the chain follows the prior."""
     lattice, rng = small.awkward_lattice(), np.random.default_rng(6)

@@ -64,7 +64,7 @@ def test_the_chart_is_inverted():
 
 
 @pytest.mark.parametrize("case", ["outbreak", "large counts", "Gaussian"])
-@pytest.mark.quick("large")
+@pytest.mark.slow
 def test_sharp_data_converge(case):
     rng, family = np.random.default_rng(1), "poisson"
     pattern = 0.4 * np.sin(np.arange(36) // 6) + rng.normal(0, 0.2, 36)
@@ -85,6 +85,7 @@ def test_sharp_data_converge(case):
     )
 
 
+@pytest.mark.slow
 def test_no_chain_sticks_beside_a_bent_posterior():
     """Three counts leave three coefficients a narrow curve. New noise often misses it."""
     model = released_runs.RUNS["poisson"][0]
