@@ -37,6 +37,7 @@ def to_polygons(
     parts, usable = scene.shared(pixels, cut.piece)
     target, piece, share = cut.target[usable], cut.piece[usable], cut.share[usable]
     n = len(cut.targets.ids)
+    is_met = np.bincount(cut.target, minlength=n) > 0
 
     def means(mass: Floats) -> Floats:
         mass = mass[piece] * share
@@ -45,12 +46,10 @@ def to_polygons(
 
     def totals(values: Floats) -> Floats:
         sums = np.bincount(target, values[piece] * share, n)
-        return np.where(np.bincount(cut.target, minlength=n), sums, np.nan)
+        return np.where(is_met, sums, np.nan)
 
     draws, sizes = {"risk": means(scene.mass(pixels))}, totals(scene.cases(pixels))
-    _warn_of_unknown(
-        np.where(np.bincount(cut.target, minlength=n), sizes, 0), cut.targets.ids.tolist()
-    )
+    _warn_of_unknown(np.where(is_met, sizes, 0), cut.targets.ids.tolist())
     if scene.has_cases:
         warn_of_overlaps(scene.mesh)
         draws["cases"] = draws["risk"] * sizes * scene.kept.shares[..., None]

@@ -1,17 +1,15 @@
 """The risk at points, from the surfaces that were kept."""
 
 import numpy as np
-from scipy import special
 
 from .._support.extras import require
 from .._support.memory import require_memory
 from .._support.types import Floats
 from ..lattice.layers import at_points
 from ..lattice.points import Points
+from ..model.links import LINKS
 from .pooling import Pool
 from .prediction import Scene
-
-_RISKS = {"log": np.exp, "logit": special.expit, "identity": np.asarray}
 
 
 def risks_at(scene: Scene, points: Points) -> Floats:
@@ -38,4 +36,4 @@ def risks_at(scene: Scene, points: Points) -> Floats:
         design[:, kept.design.names.index(name)] = values
     predictor = field[:, point].reshape(*kept.shape, -1) + kept.betas @ design.T
     pool = Pool.of(point, n, scene.expected[region], np.ones(len(point), bool))
-    return pool.means(_RISKS[kept.link](predictor))
+    return pool.means(LINKS[kept.link].risk(predictor))
