@@ -9,6 +9,7 @@ import datasets
 import geopandas
 import numpy as np
 import pandas as pd
+import studies
 from scipy import special
 
 import gmrfcore as gm
@@ -149,4 +150,4 @@ SIMULATED = {
     for proxy in (True, False)
     for unstructured in (False, True)
 }
-MAPS = REAL | SIMULATED
+MAPS = REAL | studies.STUDIES | SIMULATED

@@ -21,7 +21,7 @@ def measure(model, seed):
     ess = {name: float(posterior.ess(name).min()) for name in posterior._sampled()}
     slowest = min(ess, key=ess.get)
     return {
-        "draws": posterior["risk"].shape[1] * posterior.info["thin"],
+        "draws": posterior["range"].shape[1] * posterior.info["thin"],
         "gradients": posterior.stats["n_steps"].mean(),
         "ess": ess[slowest],
         "slowest": slowest,

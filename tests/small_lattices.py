@@ -2,6 +2,7 @@
 
 import numpy as np
 import shapely
+from scipy import interpolate
 
 import gmrfcore as gm
 from gmrfcore import priors
@@ -27,6 +28,18 @@ def awkward_lattice():
     ]
     lattice = gm.Lattice.from_polygons(shapes, cell_size=1, buffer=1)
     return lattice.with_population(np.random.default_rng(0).gamma(2, size=lattice.shape))
+
+
+SMALL = awkward_lattice()
+# Two share a place, one is at a node, one in no region and one beyond the last nodes.
+FEW = np.array([[0.7, 0.9], [0.7, 0.9], [2.5, 1.5], [5.2, 3.3], [4.1, 4.8], [-0.8, 2.2]])
+
+
+def interpolated(fields, lattice=SMALL, xy=FEW):
+    """From (draw, node) to (draw, point), by SciPy."""
+    xy = xy.clip([lattice.x[0], lattice.y[-1]], [lattice.x[-1], lattice.y[0]])
+    grids = fields.T.reshape(*lattice.shape, -1)
+    return interpolate.RegularGridInterpolator((lattice.y, lattice.x), grids)(xy[:, ::-1]).T
 
 
 def checkerboard(n_regions=4, side=4, margin=2):

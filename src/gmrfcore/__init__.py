@@ -16,6 +16,7 @@ from .results.convergence import ConvergenceWarning
 from .results.posterior import Posterior
 from .surface.model import LatticeModel
 from .surface.simulation import simulate
+from .surface.source import Source
 from .wishart.distribution import GWishart
 from .wishart.model import WishartModel
 
@@ -32,6 +33,7 @@ __all__ = [
     "LatticeModel",
     "NotPositiveDefiniteError",
     "Posterior",
+    "Source",
     "SpaceTimeModel",
     "WishartModel",
     "cholesky",

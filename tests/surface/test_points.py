@@ -1,20 +1,17 @@
 """Rows at points and at ids: their exactness, their surface, and what follows a fit."""
 
-import datasets
 import geopandas
 import numpy as np
-import pandas as pd
 import pytest
 import shapely
 import small_lattices as small
 from montecarlo import (
-    assert_converged,
     assert_matches_weighted,
     assert_mean,
     assert_uniform,
-    short_run,
 )
-from scipy import interpolate, special, stats
+from scipy import special, stats
+from small_lattices import FEW, SMALL, interpolated
 from small_rasters import CRS, SOUTH, WEST, boxes, raster, smooth
 
 import gmrfcore as gm
@@ -24,17 +21,7 @@ pytestmark = pytest.mark.filterwarnings(
     "ignore::gmrfcore.ConvergenceWarning", "ignore:The (range|cells)", "ignore:.*the same cells"
 )
 RUN = {"draws": 20, "warmup": 30, "chains": 2, "n_jobs": 1, "rng": 1}
-SMALL = small.awkward_lattice()
-# Two share a place, one is at a node, one in no region and one beyond the last nodes.
-FEW = np.array([[0.7, 0.9], [0.7, 0.9], [2.5, 1.5], [5.2, 3.3], [4.1, 4.8], [-0.8, 2.2]])
 PRIORS = {"precision": small.PRECISION, "range": small.RANGE, "intercept": small.INTERCEPT}
-
-
-def interpolated(fields, lattice=SMALL, xy=FEW):
-    """From (draw, node) to (draw, point), by SciPy."""
-    xy = xy.clip([lattice.x[0], lattice.y[-1]], [lattice.x[-1], lattice.y[0]])
-    grids = fields.T.reshape(*lattice.shape, -1)
-    return interpolate.RegularGridInterpolator((lattice.y, lattice.x), grids)(xy[:, ::-1]).T
 
 
 def small_model(family, observed):
@@ -169,7 +156,7 @@ def test_the_map_has_no_cases_and_is_weighed_by_people():
     np.testing.assert_allclose(by_sex, (posterior.mean() * TABLE.tested).groupby(TABLE.sex).sum())
     for call, message in [
         (lambda: posterior.aggregate(DISTRICTS, weights="expected"), "no expected counts"),
-        (lambda: posterior.predict(TABLE), "surface.at"),
+        (lambda: posterior.predict({"sex": ["F"]}), "needs a geometry"),
         (lambda: posterior.plot_regions(), "several rows"),
         (lambda: fit(covariates="sex * x").surface.predict({"x": 1}), "'sex' is known only"),
         (lambda: fit(run={"method": "block"}, family="poisson"), "does not support points"),
@@ -227,8 +214,9 @@ def test_ids_give_the_draws_of_repeated_polygons():
     assert len(by_district.plot_regions().collections[0].get_paths()) == 9
 
 
-def test_a_region_with_no_row_is_predicted_as_land_outside():
+def test_a_region_with_no_row_is_on_the_map():
     posterior = fit(TABLE[TABLE.district != "e"], at="district", family="poisson")
+    assert np.isfinite(posterior.surface.mean[LATTICE.inside]).all()
     assert np.isfinite(posterior.surface.predict()["mean"]).all()
     with pytest.raises(ValueError, match="must have had rows"):
         posterior.predict({"district": ["e"]})
@@ -240,12 +228,12 @@ def test_a_region_with_no_row_is_predicted_as_land_outside():
         ({"at": TABLE.geometry.translate(9e4, 0)}, "Row 100 of at.* off the lattice"),
         ({"at": np.tile(XY, (4, 1))[:, ::-1]}, "x or longitude comes first"),
         ({"at": TABLE.geometry.set_crs(None, allow_override=True)}, "at has no CRS"),
-        ({"at": TABLE.buffer(9)}, "is not a point"),
+        ({"at": [*TABLE.buffer(9)[:1], *TABLE.geometry[1:]]}, "Row 101 .* point among polygons"),
+        ({"at": TABLE.buffer(9000)}, "Row 100 of at reaches off the lattice"),
         ({"at": XY}, "at has 9 rows"),
         ({"at": 3}, "a value for each row"),
         ({"at": TABLE.district.replace("c", "z")}, "'z'"),
         ({"family": "gaussian", "unstructured": True}, "whose error it already is"),
-        ({"at": "district", "unstructured": True}, "except at points"),
     ],
 )
 def test_bad_places_are_refused(options, message):
@@ -280,52 +268,3 @@ def test_a_map_round_points_holds_them_all():
         assert lattice.inside.ravel()[model._problem.field.lattice.weights.argmax(axis=1)].all()
     with pytest.raises(ValueError, match="two places"):
         gm.Lattice.from_points([[1, 1], [1, 1]])
-
-
-def survey(name):
-    """Its counts, the numbers tested, the points and the map."""
-    if name == "loa loa":
-        table = pd.read_csv(datasets.path("loaloa/villages.csv"))
-        points = geopandas.GeoSeries.from_xy(table.LONGITUDE, table.LATITUDE, crs=4326)
-        return (
-            table.NO_INF,
-            table.NO_EXAM,
-            points,
-            lambda n: gm.Lattice.from_points(points, n_nodes=n),
-        )
-    table = pd.read_csv(datasets.path("benin_stunting/child_stunting.csv"))
-    communes = geopandas.read_file(datasets.path("benin_stunting/Benin_communes.gpkg"))
-    points = geopandas.GeoSeries.from_xy(table.x, table.y, crs=4326)
-    return (
-        table.indicator,
-        table.samplesize,
-        points,
-        lambda n: gm.Lattice.from_polygons(communes, n_nodes=n),
-    )
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("n_nodes", [None, 20_000])
-@pytest.mark.parametrize(
-    ("name", "reference"),
-    [
-        ("loa loa", [(129e3, 0.22), (1.48, 0.12), (0.35, 0.22)]),
-        ("benin", [(173e3, 0.55), (0.39, 0.25), (0.38, 0.09)]),
-    ],
-)
-def test_real_surveys_match_a_dense_gaussian_process(name, reference, n_nodes):
-    observed, tested, points, lattice = survey(name)
-    options = {"correlation": "matern", "range": priors.LogUniform(1e4, 1e6), "unstructured": True}
-    model = gm.LatticeModel(
-        observed, tested, lattice(n_nodes), at=points, family="binomial", **options
-    )
-    with short_run():
-        posterior = model.sample(rng=1, n_jobs=1)
-    assert_converged(posterior)
-    found = (
-        posterior["range"],
-        posterior["precision"] ** -0.5,
-        posterior["unstructured_precision"] ** -0.5,
-    )
-    for draws, (centre, sd) in zip(found, reference, strict=True):
-        assert abs(np.log(draws / centre).mean()) < sd / 2

@@ -1,6 +1,5 @@
 """`ArealModel`: counts by area, and a list of random effects."""
 
-import dataclasses
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from typing import Any, ClassVar
@@ -27,19 +26,15 @@ from ..mcmc import model as base
 from ..mcmc.chain import Sampler
 from ..mcmc.runner import Run, Settings
 from ..model import regression
-from ..model.components import is_identity
 from ..model.description import Description
 from ..model.family import Family
 from ..model.identifiability import check_identified
 from ..model.observations import read_observations
 from ..model.problem import DataSet, Problem
 from ..model.regression import Coef
-from ..model.splines import Spline
 from ..results.posterior import Context, Posterior
 from . import classic
 from .joint import LatentSampler
-
-_RESERVED = ("risk", "intercept", "coef", "region", "row", "covariate", "chain", "draw")
 
 
 class ArealModel(base.Model):
@@ -132,11 +127,7 @@ class ArealModel(base.Model):
         self._require_proper()
         self._check_rows(used, ids)
         check_identified(fixed, observations, self._problem.free_lines())
-        names = [member.name for member in self._problem.hyper.members]
-        names += [*effects, *(f"{name}_id{k}" for name in effects for k in ("", 1, 2)), *_RESERVED]
-        for name in names:
-            if names.count(name) > 1:
-                raise ValueError(f"The name {name!r} would mean two things; rename that effect.")
+        base.check_distinct([member.name for member in self._problem.hyper.members], list(effects))
 
     def sample(
         self,
@@ -228,18 +219,5 @@ class ArealModel(base.Model):
             self._observations, self._rows, problem.hyper.fixed, problem.regression
         )
         context.description = Description.of(problem, self._names, next(iter(self._rows.values())))
-        context.columns = columns = dict(problem.data.columns)
-        for component in problem.components:
-            name, parts = component.name, component.factors or (component,)
-            is_own = is_identity(problem.loading(component)) and not component.factors
-            if is_own and component.nodes.tolist() == next(iter(self._rows.values())).tolist():
-                context.dims[name] = tuple(self._rows)
-                continue
-            own = "knot" if isinstance(component.mapper, Spline) else "id"
-            sides = "12" if component.factors else [""]
-            context.dims[name] = tuple(f"{name}_{own}{side}" for side in sides)
-            for dim, part in zip(context.dims[name], parts, strict=True):
-                context.coords[dim] = part.nodes
-                for key in columns.keys() & set(part.mapper.inputs * part.mapper.has_levels):
-                    columns[key] = dataclasses.replace(columns[key], dims=(*columns[key].dims, dim))
+        base.label_components(context, problem)
         return context

@@ -1,4 +1,4 @@
-"""Random effects, for `ArealModel`.
+"""Random effects, for `ArealModel` and `LatticeModel`.
 
 Every effect takes these keywords.
 

@@ -1,17 +1,21 @@
 """A smooth function of a covariate."""
 
+from dataclasses import replace
+from typing import cast
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._support import checks
-from .._support.types import Floats, Label
+from .._support.types import Floats, Label, RasterLike
 from ..inputs.covariates import read_numbers
-from ..model.components import Block, Term
+from ..model.components import Block, Component, Term
 from ..model.hyperparameters import Spread
 from ..model.splines import Spline
 from ._base import ByRow, Effect, Given, Reading
 
 _USUAL_KNOTS, _MOST_KNOTS = 20, 200
+_USUAL_KNOTS_OF_RASTERS = 10  # each is evaluated at every pixel
 
 
 class Smooth(Effect):
@@ -23,11 +27,12 @@ class Smooth(Effect):
 
     Parameters
     ----------
-    x : array_like or str
-        A number for each row.
+    x : array_like, str or raster
+        A number for each row. In a `LatticeModel` it may be a raster, which is smoothed pixel by
+        pixel.
     n_knots : int, optional
-        From 4 to 200; by default 20. They are evenly spaced from the least `x` to the greatest,
-        and beyond those the curve is straight.
+        From 4 to 200; by default 20, or 10 for a raster. They are evenly spaced from the least `x`
+        to the greatest, and beyond those the curve is straight.
     period : float, optional
         It makes the curve repeat, as with 12 for months. It then has no straight line.
 
@@ -40,7 +45,7 @@ class Smooth(Effect):
 
     def __init__(
         self,
-        x: ArrayLike | str,
+        x: ArrayLike | RasterLike | str,
         *,
         n_knots: int | None = None,
         period: float | None = None,
@@ -51,20 +56,34 @@ class Smooth(Effect):
     ) -> None:
         if x is None:
             raise TypeError("x must have a number for each row, or name a column.")
-        super().__init__(Spread(precision, variance, sd), None, x, weights)
-        self._n_knots = _USUAL_KNOTS if n_knots is None else checks.integer(n_knots, "n_knots", 4)
-        if self._n_knots > _MOST_KNOTS:
+        super().__init__(Spread(precision, variance, sd), None, cast(ArrayLike, x), weights)
+        self._n_knots = None if n_knots is None else checks.integer(n_knots, "n_knots", 4)
+        if (self._n_knots or 0) > _MOST_KNOTS:
             raise ValueError(f"n_knots must be at most {_MOST_KNOTS}; got {n_knots}.")
         self._period = None if period is None else checks.positive(period, "period")
 
     def _read(self, index: list[Label], name: str) -> Reading:
         column = read_numbers(index, np.arange(len(index)), name)
-        x = column.levels % self._period if self._period else column.levels
-        if len(np.unique(x)) < 3 or np.ptp(x) <= 1e-12 * np.abs(column.levels).max():
+        spline = self._spline(column.levels, None, _USUAL_KNOTS, name)
+        return spline, column, spline.basis(column.levels)
+
+    def _of_layer(
+        self, name: str, x: Floats, weights: Floats, scale: float, typical: float
+    ) -> tuple[Component, Spline]:
+        """It averages zero under these weights. `typical` is the precision of all the variation."""
+        if self._weights is not None:
+            raise ValueError(f"The smooth {name!r} is of a raster, and so takes no weights.")
+        spline = self._spline(x, weights, _USUAL_KNOTS_OF_RASTERS, f"The raster of {name!r}")
+        spline, typical = replace(spline, column=name), self._first_guess * typical
+        precision = self._spread.hyperparameter(f"{name}_precision", scale, typical)
+        return Component(name, spline, self._blocks(spline), precision, None), spline
+
+    def _spline(self, values: Floats, weights: Floats | None, n_knots: int, name: str) -> Spline:
+        x = values % self._period if self._period else values
+        if len(np.unique(x)) < 3 or np.ptp(x) <= 1e-12 * np.abs(values).max():
             within = " within the period" * bool(self._period)
             raise ValueError(f"{name} needs at least 3 distinct values{within} to be smoothed.")
-        spline = Spline.over(column.levels, self._n_knots, self._period)
-        return spline, column, spline.basis(column.levels)
+        return Spline.over(values, self._n_knots or n_knots, self._period, weights)
 
     def _blocks(self, mapper: Spline) -> list[Block]:
         n, means = len(mapper.nodes), mapper.means

@@ -66,7 +66,7 @@ def read_periods(time: ArrayLike | None, mesh: Mesh) -> Periods:
     """From a time for each row."""
     ids = mesh.regions.ids
     if time is None:
-        return Periods(None, np.zeros(len(ids), np.intp), np.arange(len(ids)))
+        return Periods(None, np.zeros(len(ids), np.intp), _same_cover(mesh.cover))
     found = read_times(matching.column(time, ids, "time"), "time")
     times, of_row = found.labels, found.codes
     if len(times) > MOST_PERIODS:
@@ -74,12 +74,14 @@ def read_periods(time: ArrayLike | None, mesh: Mesh) -> Periods:
             f"time has {len(times):,} values, and the limit is {MOST_PERIODS}. Round the times, or "
             "pool periods."
         )
-    cover, numbers = mesh.cover, dict[bytes, int]()
+    return Periods(times, of_row, _same_cover(mesh.cover), found.calendar)
+
+
+def _same_cover(cover: sparse.csr_array) -> Ints:
+    numbers, shares = dict[bytes, int](), cover.data.round(6)
     ends = zip(cover.indptr[:-1].tolist(), cover.indptr[1:].tolist(), strict=True)
-    keys = (cover.indices[a:b].tobytes() + cover.data[a:b].round(6).tobytes() for a, b in ends)
-    return Periods(
-        times, of_row, np.array([numbers.setdefault(k, len(numbers)) for k in keys]), found.calendar
-    )
+    keys = (cover.indices[a:b].tobytes() + shares[a:b].tobytes() for a, b in ends)
+    return np.array([numbers.setdefault(key, len(numbers)) for key in keys])
 
 
 def areas_of(mesh: Mesh) -> Column:

@@ -9,12 +9,12 @@ from scipy import sparse
 from .. import geometry
 from .._support import checks
 from .._support.extras import require
-from .._support.types import Array, Floats, Polygons
+from .._support.types import CRS, Array, Floats, Polygons
 from ..inputs import matching
 from .grid import Grid
 from .mesh import Mesh
 
-_FOR_AREAS = "Areas are fitted by Lattice.from_polygons, and predicted by Posterior.aggregate."
+_FOR_AREAS = "Areas are fitted as a Source of their own, and predicted by Posterior.aggregate."
 _MARGIN = 0.03  # round the points of a map that has no border, as a share of its diagonal
 
 
@@ -65,12 +65,17 @@ def coordinates_of(points: Any, name: str) -> tuple[Floats, Array]:
     return xy, ids
 
 
-def read_points(points: Any, mesh: Mesh, name: str) -> Points:
+def source_of(shapes: Any, mesh: Mesh, name: str) -> CRS | None:
     """Those that cannot have a CRS are in the system that the polygons came in."""
-    (xy, ids), source = coordinates_of(points, name), getattr(points, "crs", mesh.source_crs)
+    source = getattr(shapes, "crs", mesh.source_crs)
     if (source is None) != (mesh.source_crs is None):
         lacking, other = (name, "the lattice") if source is None else ("The lattice", name)
         raise ValueError(f"{lacking} has no CRS, but {other} has one. Give it one with set_crs.")
+    return source
+
+
+def read_points(points: Any, mesh: Mesh, name: str) -> Points:
+    (xy, ids), source = coordinates_of(points, name), source_of(points, mesh, name)
     moved, bounds = geometry.transform_points(xy, source, mesh.regions.crs, name), mesh.grid.bounds
     if (is_off := ((moved < bounds[:2]) | (moved > bounds[2:])).any(axis=1)).any():
         (x, y), label = xy[is_off][0], ids[is_off].tolist()[0]

@@ -1,6 +1,7 @@
 """What the models share."""
 
 import copy
+import dataclasses
 import os
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Self
@@ -11,13 +12,18 @@ from .._support.checks import warn
 from .._support.types import Array, Bools
 from ..inputs import doubles
 from ..inputs.columns import Column
+from ..model.components import is_identity
 from ..model.observations import Observations
+from ..model.problem import Problem
 from ..model.regression import Regression
+from ..model.splines import Spline
 from ..results import convergence
 from ..results.posterior import Context, Posterior
 from . import runner
 from .chain import Sampler
 from .checkpoint import holds
+
+_RESERVED = ("risk", "intercept", "coef", "region", "row", "covariate", "chain", "draw")
 
 
 class Model:
@@ -59,15 +65,26 @@ class Model:
 
     def _require_proper(self) -> None:
         """Refuse data that leave the posterior improper under a flat prior."""
-        fixed = self._problem.regression
-        flat = fixed.has_intercept and fixed.precision[0] == 0
-        cells = np.arange(len(self._observations.values)).reshape(len(fixed.design), -1)
-        for disease in cells.T if flat else []:
-            if not self._observations.take(disease).bounds_level():
-                raise ValueError(
-                    "observed has no cases (or nothing but cases), so a flat intercept has no "
-                    "posterior. Give intercept a Normal prior, or set it to False."
-                )
+        require_level(self._problem.regression, self._observations)
+
+
+def require_level(fixed: Regression, data: Observations) -> None:
+    """A flat intercept needs data that bound it."""
+    cells = np.arange(len(data.values)).reshape(len(fixed.design), -1)
+    for disease in cells.T if fixed.has_intercept and fixed.precision[0] == 0 else []:
+        if not data.take(disease).bounds_level():
+            raise ValueError(
+                "observed has no cases (or nothing but cases), so a flat intercept has no "
+                "posterior. Give intercept a Normal prior, or set it to False."
+            )
+
+
+def check_distinct(names: list[str], effects: list[str]) -> None:
+    """Refuse an effect whose draws or dimensions would have one of these names, or a usual one."""
+    names = [*names, *effects, *(f"{own}_id{k}" for own in effects for k in ("", 1, 2)), *_RESERVED]
+    for name in names:
+        if names.count(name) > 1:
+            raise ValueError(f"The name {name!r} would mean two things; rename that effect.")
 
 
 def sample(
@@ -101,3 +118,22 @@ def basic_context(
         context.dims["coef"] = ("covariate",)
         context.coords["covariate"] = np.array(regression.names, object)
     return context
+
+
+def label_components(context: Context, problem: Problem) -> None:
+    """Give the context the problem's columns, and the labels of its components' nodes."""
+    context.columns = columns = dict(problem.data.columns)
+    rows = context.dims["risk"]
+    for component in problem.components:
+        name, parts = component.name, component.factors or (component,)
+        is_own = is_identity(problem.loading(component)) and not component.factors
+        if is_own and component.nodes.tolist() == context.coords[rows[0]].tolist():
+            context.dims[name] = rows
+            continue
+        own = "knot" if isinstance(component.mapper, Spline) else "id"
+        sides = "12" if component.factors else [""]
+        context.dims[name] = tuple(f"{name}_{own}{side}" for side in sides)
+        for dim, part in zip(context.dims[name], parts, strict=True):
+            context.coords[dim] = part.nodes
+            for key in columns.keys() & set(part.mapper.inputs * part.mapper.has_levels):
+                columns[key] = dataclasses.replace(columns[key], dims=(*columns[key].dims, dim))

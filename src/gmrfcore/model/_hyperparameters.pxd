@@ -1,5 +1,5 @@
 cdef enum Coding:  # see hyperparameters.Coding
-    LOG, LOGIT, LOG_TIME
+    LOG, LOGIT, LOG_TIME, LINEAR
 
 
 cdef struct Prior:  # see priors.LogTerms

@@ -1,10 +1,11 @@
 """The priors of hyperparameters and the Jacobians of their coordinates, for every sampler.
 
-The quantity x that has the prior follows from its coordinate c by one of three codings:
+The quantity x that has the prior follows from its coordinate c by one of four codings:
 
     LOG        x = exp(c)
     LOGIT      x = floor + (1 - floor) / (1 + exp(-c))
     LOG_TIME   x = exp(-exp(-c))
+    LINEAR     x = floor c
 """
 
 from dataclasses import asdict
@@ -43,6 +44,10 @@ cdef class Table:
             x = exp(coordinate)
             slope[0] = _slope(&row.prior, x) + 1
             return _log_density(&row.prior, x, 1 - x) + coordinate
+        if row.coding == LINEAR:
+            x = row.floor * (coordinate or 1e-100)
+            slope[0] = _slope(&row.prior, x) / x * row.floor
+            return _log_density(&row.prior, x, 1 - x) + log(row.floor)
         if row.coding == LOG_TIME:
             decay = exp(-coordinate)
             x = exp(-decay)

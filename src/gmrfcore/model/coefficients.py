@@ -6,13 +6,23 @@ has no cases. No Gaussian stands in for that, so such directions are kept apart.
 """
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 from scipy import linalg
 
-from .._support.types import Floats
-from .observations import Observations
+from .._support.types import Bools, Floats
 from .regression import Regression
+
+
+class Seen(Protocol):
+    """Rows, as an `Observations` describes them."""
+
+    @property
+    def informative(self) -> Bools: ...
+
+    @property
+    def two_sided(self) -> Bools: ...
 
 
 @dataclass(frozen=True)
@@ -32,7 +42,7 @@ def plain(regression: Regression) -> Coordinates:
     return Coordinates(np.eye(n), np.zeros((n, 0)))
 
 
-def centred(regression: Regression, data: Observations, separate: bool) -> Coordinates:
+def centred(regression: Regression, data: Seen, separate: bool) -> Coordinates:
     """`separate` asks for the one-sided directions to be kept apart."""
     design, basis = regression.design, plain(regression).basis
     means, sds = design.mean(axis=0), design.std(axis=0)

@@ -11,6 +11,7 @@ from ..inputs.times import Calendar
 from .components import Component
 from .mappers import Mapper
 from .problem import Problem
+from .splines import SmoothLayer
 
 
 @record("Summand")
@@ -47,6 +48,8 @@ class FieldPrior:
     calendar: Calendar
     time: str | None  # the key of the column of times
     area: str
+    at: str | None = None  # the name that the rows' places came under
+    all_times: Array | None = None  # of every source, if there are several
 
 
 @record("Description")
@@ -62,6 +65,12 @@ class Description:
     field_prior: FieldPrior | None = None
     # Columns that are the labels of several others, with spaces between.
     joined: dict[str, list[str]] = field(default_factory=dict)
+
+    @property
+    def row_summands(self) -> dict[str, Summand]:
+        """All but the smooths of layers."""
+        layers = [own.name for own in self.covariates if isinstance(own, SmoothLayer)]
+        return {own.name: own for own in self.summands if own.name not in layers}
 
     @classmethod
     def of(cls, problem: Problem, names: Names, ids: Array | None) -> "Description":

@@ -24,7 +24,7 @@ _Numbers = TypeVar("_Numbers", float, Floats)
 class Coding(enum.IntEnum):
     """How a quantity follows from its coordinate. _hyperparameters.pyx has the priors of each."""
 
-    LOG, LOGIT, LOG_TIME = range(3)
+    LOG, LOGIT, LOG_TIME, LINEAR = range(4)
 
 
 class Hyperparameter:
@@ -44,7 +44,7 @@ class Hyperparameter:
     """
 
     coding = Coding.LOG
-    floor = 0.0  # the lower end of a correlation
+    floor = 0.0  # the lower end of a correlation, or the unit of a loading
     standing_for: Prior | None = None  # the true prior, if the effect adds its density
 
     def __init__(
@@ -156,6 +156,32 @@ class Persistence(Hyperparameter):
 
     def value(self, coordinate: _Numbers) -> _Numbers:
         return np.exp(-np.exp(-coordinate))
+
+
+class Loading(Hyperparameter):
+    """A factor of either sign. Its coordinate is in units of its prior's spread."""
+
+    coding = Coding.LINEAR
+
+    def __init__(self, name: str, given: object) -> None:
+        self.name, self.power, self.floor = name, 1, 1.0
+        self.prior = _prior_or_none(given, name)
+        if self.prior is None:
+            self.fixed = checks.number(given, name)
+            return
+        if isinstance(self.prior, Improper):
+            raise ValueError(f"{name} needs a proper prior, such as Normal(1, 1).")
+        first, last = self.prior.quantile([0.1, 0.9])
+        self.floor = min(last - first, max(abs(first), 1))
+        self.low, self.high = np.clip(np.divide(self.prior.support, self.floor), -1e9, 1e9)
+        # Chains start as near to 0 as is plausible, so that the other sources decide its sign.
+        self.centre = min(max(0, first), last) / self.floor
+
+    def coordinate(self, value: _Numbers) -> _Numbers:
+        return value / self.floor
+
+    def value(self, coordinate: _Numbers) -> _Numbers:
+        return self.floor * coordinate
 
 
 def _prior_or_none(given: object, name: str) -> Prior | None:

@@ -6,26 +6,28 @@ Row i of a data set has a family's distribution, given its predictor. Over rows 
 
 On a lattice a row is made of pieces, and the field and the covariates are averaged over those:
 
-    predictor = link(weights @ inverse_link(field + covariates @ betas))
-                + sum of loading @ component
+    predictor = link(weights @ inverse_link(field + covariates @ betas + loading @ component))
 
 A point's pieces are its four nodes, and it has no link inside: weights @ field + design @ betas.
+Events are counts in parts of cells. study.py joins the problems of several sources.
 """
 
 import dataclasses
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 from scipy import sparse
 
-from .._support.types import Bools, Floats, Ints
+from .._support.types import Floats, Ints
 from ..inputs.columns import Column
 from ..inputs.covariates import Covariate
 from .components import Component
 from .field import Field, Layers
-from .hyperparameters import Hyperparameter, Hyperparameters
+from .hyperparameters import Hyperparameter, Hyperparameters, Loading
 from .observations import Observations
 from .regression import Regression
+from .splines import SmoothLayer
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,11 @@ class DataSet:
     columns: dict[str, Column]  # those of the user's table that it used
     covariates: list[Covariate]  # they make the design from those, apart from the layers
     support: Layers | None = None  # if its rows are pieces of the lattice
+    kind: Literal["areas", "points", "events"] = "areas"
+    # As one of a study's sources: what multiplies the field, and the columns of the regression and
+    # the components that it shares with the others, which are multiplied too.
+    field_loading: Loading | None = None
+    shared: frozenset[str] = frozenset()
 
     @property
     def layers(self) -> Layers:
@@ -44,14 +51,30 @@ class DataSet:
         return self.support
 
     @property
+    def smooths(self) -> dict[str, SmoothLayer]:
+        """The components that are smooths of layers."""
+        return {own.name: own for own in self.covariates if isinstance(own, SmoothLayer)}
+
+    @property
+    def beta_names(self) -> list[str]:
+        """Of what a surface depends on: the regression, and then the nodes of those smooths."""
+        nodes = [name for own in self.smooths.values() for name in own.outputs]
+        return [""] * self.regression.n_intercepts + self.regression.names + nodes
+
+    @property
+    def design(self) -> Floats:
+        """Rows by those."""
+        bases = (self.loadings[name].toarray() for name in self.smooths)
+        return np.hstack([self.regression.design, *bases])
+
+    @property
     def layer_betas(self) -> Ints:
-        """Which coefficients have a layer."""
-        places = [self.regression.names.index(name) for name in self.layers.given]
-        return np.array(places, int) + self.regression.n_intercepts
+        """Which of them have a layer."""
+        return np.array([self.beta_names.index(name) for name in self.layers.given], int)
 
     def regional_design(self) -> Floats:
-        """The regression's, with each layer's mean over the nodes in place of the rows'."""
-        design = self.regression.design.copy()
+        """The design, with each layer's mean over the nodes in place of the rows'."""
+        design = self.design
         design[:, self.layer_betas] = self.layers.on_nodes.mean(axis=1)
         return design
 
@@ -61,8 +84,10 @@ class Problem:
     data: DataSet
     components: list[Component]
     lattice_field: Field | None = None
-    # If the rows are points: the same field and betas on the map's regions, which have no data.
+    # The same field and betas on the whole map, unless the rows cover it. Rows that are areas are
+    # its first regions. The others have no effects of their own.
     canvas: "Problem | None" = None
+    pooling: sparse.csr_array | None = None  # for events: the canvas's risks from the rows'
 
     @property
     def drawn(self) -> "Problem":
@@ -70,14 +95,28 @@ class Problem:
         return self.canvas or self
 
     @property
-    def inside(self) -> Bools:
-        """The nodes of a row or of the map."""
-        return self.field.lattice.inside | self.drawn.field.lattice.inside
+    def reported(self) -> "Problem":
+        """That whose rows the user sees."""
+        return self.drawn if self.data.kind == "events" else self
+
+    @property
+    def has_lognormal_ratio(self) -> bool:
+        return self.observations.link == "log" and self.data.kind == "areas"
+
+    @property
+    def row_effects(self) -> list[Component]:
+        """The components that belong to the rows, and not to the surface."""
+        return [own for own in self.components if own.name not in self.data.smooths]
+
+    @property
+    def kept_effects(self) -> list[Component]:
+        """Those that a kept surface holds. The unstructured effects of areas follow from it."""
+        is_implied = [own.name for own in self.row_effects] == ["unstructured"]
+        return [] if is_implied and self.data.kind == "areas" else self.row_effects
 
     def extended(self, **sides: int) -> "Problem":
         """On a larger lattice."""
-        canvas = self.canvas and self.canvas.extended(**sides)
-        return dataclasses.replace(self, lattice_field=self.field.extended(**sides), canvas=canvas)
+        return dataclasses.replace(self, lattice_field=self.field.extended(**sides))
 
     @property
     def field(self) -> Field:
@@ -98,7 +137,9 @@ class Problem:
         members = [member for component in self.components for member in component.hyperparameters]
         if field := self.lattice_field:
             members = [field.precision, field.range, *members, *filter(None, [field.persistence])]
-        return Hyperparameters(members + self.data.parameters)
+        return Hyperparameters(
+            [*members, *self.data.parameters, *filter(None, [self.data.field_loading])]
+        )
 
     def loading(self, component: Component) -> sparse.csr_array:
         return self.data.loadings[component.name]

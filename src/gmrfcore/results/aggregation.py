@@ -32,6 +32,8 @@ def to_polygons(
 ) -> Result:
     """From the kept surfaces. On a `partial` map, polygons that no region overlaps are unknown."""
     scene = scene_of(surface)
+    if weights == "expected" and not scene.kept.has_rows:
+        raise ValueError("Points have no expected counts to weigh by; use 'population' or 'area'.")
     pixels = scene.pixels()
     cut = overlay(scene.mesh, pixels, polygons, partial)
     parts, usable = scene.shared(pixels, cut.piece)
@@ -48,14 +50,14 @@ def to_polygons(
         sums = np.bincount(target, values[piece] * share, n)
         return np.where(is_met, sums, np.nan)
 
-    draws, sizes = {"risk": means(scene.mass(pixels))}, totals(scene.cases(pixels))
-    _warn_of_unknown(np.where(is_met, sizes, 0), cut.targets.ids.tolist())
+    is_by_cases, sizes, draws = weights in (None, "expected"), totals(scene.cases(pixels)), {}
+    if is_by_cases or scene.has_cases:
+        draws["risk"] = means(scene.mass(pixels))
+        _warn_of_unknown(np.where(is_met, sizes, 0), cut.targets.ids.tolist())
     if scene.has_cases:
         warn_of_overlaps(scene.mesh)
         draws["cases"] = draws["risk"] * sizes * scene.kept.shares[..., None]
-    if weights == "expected" and not scene.kept.has_rows:
-        raise ValueError("Points have no expected counts to weigh by; use 'population' or 'area'.")
-    if weights in ("population", "area"):
+    if not is_by_cases:
         mass = scene.people(pixels) if weights == "population" else scene.land(pixels)
         draws["risk"], sizes = means(mass + 1e-15 * mass.max() * pixels.area), totals(mass)
     result = _labelled(draws, sizes, {"region": cut.targets.ids}, context)

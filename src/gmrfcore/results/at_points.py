@@ -1,5 +1,7 @@
 """The risk at points, from the surfaces that were kept."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from .._support.extras import require
@@ -12,8 +14,16 @@ from .pooling import Pool
 from .prediction import Scene
 
 
-def risks_at(scene: Scene, points: Points) -> Floats:
-    """An array (chain, kept draw, point). Where regions share a point, their risks are pooled."""
+def risks_at(
+    scene: Scene,
+    points: Points,
+    columns: Mapping[str, Floats] | None = None,
+    effects: Floats | None = None,
+) -> Floats:
+    """An array (chain, kept draw, point). Where regions share a point, their risks are pooled.
+
+    The points may have their own `columns` of the design, and `effects` in an array of that shape.
+    """
     kept, mesh, n = scene.kept, scene.mesh, len(points.ids)
     if not (kept.n_draws and kept.scalars and kept.design and kept.betas is not None):
         raise ValueError("This run began in format version 1 or 2, and lacks that. Fit it again.")
@@ -34,6 +44,9 @@ def risks_at(scene: Scene, points: Points) -> Floats:
         for label in points.ids[point[~np.isfinite(values)]].tolist():
             raise ValueError(f"Row {label!r} of points lies where {name!r} has no data.")
         design[:, kept.design.names.index(name)] = values
+    for name, values in (columns or {}).items():
+        design[:, kept.design.names.index(name)] = values[point]
     predictor = field[:, point].reshape(*kept.shape, -1) + kept.betas @ design.T
+    predictor += 0 if effects is None else effects[..., point]
     pool = Pool.of(point, n, scene.expected[region], np.ones(len(point), bool))
     return pool.means(LINKS[kept.link].risk(predictor))

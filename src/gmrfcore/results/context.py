@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .. import geometry
+from .._support import checks
 from .._support.checks import warn
 from .._support.extras import require
 from .._support.types import Array, Bools, Floats, GeoSeries, Ints, Label, Polygons
@@ -37,6 +38,35 @@ class Context:
     weights: Floats | None = None  # in a mean, if they are not the expected counts
     is_selection: bool = False
     description: Description | None = None  # of the model, if these are all of its draws
+    source: str | None = None  # the name of the one that these rows are
+    # Or if there are several: for each, the names that its draws have here, and its own context.
+    sources: "dict[str, tuple[dict[str, str], Context]]" = dataclasses.field(default_factory=dict)
+
+    def require_one_source(self) -> None:
+        if self.sources:
+            raise ValueError(self.choice)
+
+    @property
+    def choice(self) -> str:
+        return (
+            f"Each source has its own; choose among {list(self.sources)} with select(source=...)."
+        )
+
+    def of_source(
+        self, arrays: Mapping[str, Array], source: Label
+    ) -> tuple[dict[str, Array], "Context"]:
+        """Those of the draws or the statistics that one source has, under its names for them."""
+        checks.choice(source, "source", list(self.sources) or [str(self.source)])
+        if not self.sources:
+            return dict(arrays), self
+        names, context = self.sources[str(source)]
+        others = {key for own, _ in self.sources.values() for key in own.values()} | {"coef"}
+        own = {name: arrays[key] for name, key in names.items() if key in arrays}
+        parts = [arrays[key] for key in ("coef", f"{source}_coef") if key in arrays]
+        own.pop("coef", None)
+        if parts and sum(part.shape[2] for part in parts) == len(context.coords["covariate"]):
+            own["coef"] = np.concatenate(parts, axis=2)
+        return own | {key: part for key, part in arrays.items() if key not in others}, context
 
     @property
     def quantity(self) -> Quantity:
@@ -65,6 +95,7 @@ class Context:
 
     def grid(self) -> dict[str, Column]:
         """The dimensions of `risk`, as columns."""
+        self.require_one_source()
         if "risk" not in self.dims:
             raise ValueError("A curve has no rows to select or pool. Choose its values with at=.")
         dims, shape = self.dims["risk"], self.shape
@@ -153,6 +184,7 @@ class Context:
 
     def outlines(self, polygons: Polygons, name: str) -> geometry.Regions:
         """Planar polygons for a map of a quantity: the user's, or else the model's own."""
+        self.require_one_source()
         if polygons is not None:
             regions = geometry.read_polygons(polygons)
             rows = self.match(polygons, name, "polygons")

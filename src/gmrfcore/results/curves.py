@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from .._support.memory import require_memory
 from .._support.types import Array, Axes
+from ..inputs.columns import Column
 from ..inputs.covariates import read_like
 from ..model.description import Summand
 from ..model.mappers import NewRows
@@ -16,7 +17,7 @@ from ..model.walks import Timed
 from . import plots
 from .context import Context
 from .legend import plain
-from .predicting import add_summand
+from .summands import add_summand
 
 _N_POINTS, _MOST_LABELS = 101, 30
 
@@ -40,8 +41,9 @@ def curve(
     if not (n := len(values)):
         raise ValueError("at has no values.")
     require_memory(24.0 * n * shape[0] * shape[1], f"A curve of {n:,} values", "Use fewer.")
-    fitted = dataclasses.replace(context.description.columns[key], is_number=is_spline)
-    column = read_like(fitted, values, np.arange(n), "at")
+    column = read_like(
+        Column.of_numbers(np.zeros(0)) if is_spline else None, values, np.arange(n), "at"
+    )
     rows, found = NewRows({key: column}, np.arange(n), np.full(n, -1)), np.zeros((*shape, n))
     alone = dataclasses.replace(summand, weights=None)
     add_summand(alone, draws, rows, found.reshape(-1, n), np.random.default_rng(0))
@@ -65,8 +67,9 @@ def plot(draws: Mapping[str, Array], context: Context, name: str, ax: Axes | Non
         raise ValueError(f"Plot the smooth {name!r} before select, or plot its curve().")
     marks = np.zeros(0)
     if (summand := _summand(context, name)) and context.description:
-        fitted = context.description.columns[summand.mapper.inputs[0]]
-        marks = np.unique(fitted.levels).astype(float) if is_spline else marks
+        if is_spline and name in context.description.row_summands:
+            fitted = context.description.columns[summand.mapper.inputs[0]]
+            marks = np.unique(fitted.levels).astype(float)
         draws, context = curve(draws, context, name, None)
     dims, values = context.dims[name], draws[name].reshape(-1, draws[name][0, 0].size)
     (ax,), mean = plots.panels(ax, 1, 1, (5.5, 3.6)), values.mean(axis=0)

@@ -31,7 +31,7 @@ def to_arviz(
     def sampled(arrays: Mapping[str, Array], dims: Mapping[str, tuple[str, ...]]) -> Any:
         return dataset({k: (("chain", "draw", *dims.get(k, ())), v) for k, v in arrays.items()})
 
-    rows = context.dims["risk"]
+    rows = context.dims.get("risk", ())
     names = [name for name in draws if name not in context.fixed]
     if len(rows) > 1:
         # ArviZ 1's summary mislabels an array if an earlier one has a later dimension of it.
@@ -39,7 +39,9 @@ def to_arviz(
     groups = {"posterior": sampled({name: draws[name] for name in names}, context.dims)}
     constants: dict[str, Any] = {name: ((), draws[name].flat[0]) for name in context.fixed}
     if stats:
-        groups["sample_stats"] = sampled(stats, {k: rows for k, v in stats.items() if v.ndim > 2})
+        groups["sample_stats"] = sampled(
+            stats, {k: rows or context.dims[k] for k, v in stats.items() if v.ndim > 2}
+        )
     data = context.observations
     if pointwise and data and data.informative.any():
         shape = draws["risk"].shape[2:]

@@ -1,8 +1,8 @@
-"""New rows of a lattice model: its regions with other covariates, or in later periods.
+"""New rows of a lattice model: its regions or any points, with other covariates or at later times.
 
-Each starts from a row that was fitted, and from the whole surfaces that were kept. In a later
-period the field goes on as its autoregression does. The periods' levels have no common prior, so
-they go on as a random walk, whose steps have the mean square of the fitted ones.
+They come from the whole surfaces that were kept, and a region from a row that was fitted. In a
+later period the field goes on as its autoregression does. The periods' levels have no common prior,
+so they go on as a random walk, whose steps have the mean square of the fitted ones.
 """
 
 import dataclasses
@@ -11,6 +11,8 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import sparse
 
+from .. import geometry
+from .._support.extras import require
 from .._support.types import Bools, Floats, Ints
 from ..correlation.spectrum import Spectrum, draw_field
 from ..inputs import matching
@@ -18,12 +20,77 @@ from ..inputs.columns import Column
 from ..inputs.covariates import design_of
 from ..lattice.layers import Layer
 from ..lattice.mesh import Raster
+from ..lattice.points import Points, read_points
 from ..model.description import FieldPrior
+from ..model.mappers import NewRows, Own
+from .at_points import risks_at
 from .context import Context
 from .kept import Kept, Parts
 from .new_rows import NewTable
 from .prediction import Scene
+from .summands import add_summand
 from .surface import scene_of
+
+
+def scenes_of(context: Context) -> list[Scene]:
+    """By period."""
+    scenes = [scene_of(own) for own in [context.surface, *(context.surfaces or [])] if own]
+    if not (scenes[0].kept.n_draws and scenes[0].kept.scalars):
+        raise ValueError(
+            "This run began in format version 1 or 2, and cannot predict. Fit it again."
+        )
+    return scenes
+
+
+def at_points(
+    table: NewTable, context: Context, rng: np.random.Generator
+) -> tuple[Floats, dict[str, Floats], geometry.Regions]:
+    """The risks (chain, kept draw, row), those draws' hyperparameters, and the points."""
+    description, prior, scenes = (
+        table.description,
+        table.description.field_prior,
+        scenes_of(context),
+    )
+    assert prior and context.regions
+    shapely, mesh, kept = require("shapely"), scenes[0].mesh, scenes[0].kept
+    name = next((k for k in (prior.at, "geometry", "at") if k and k in table.names), None)
+    if name is None and not hasattr(table.data, "geometry"):
+        raise ValueError(f"data needs a geometry, or points in a column {prior.at or 'at'!r}.")
+    xy = read_points(table.data[name] if name else table.data, mesh, "data").xy
+    columns = {key: table.column(key) for own in description.covariates for key in own.inputs}
+    design = design_of(description.covariates, columns)
+    period_of, steps, times = _times(table, prior)
+    # A row was fitted if it has that row's label, place and time.
+    fitted = np.array(matching.lookup(table.ids.tolist(), context.regions.ids))
+    gaps = np.hypot(*(shapely.get_coordinates(context.regions.shapes)[fitted] - xy).T)
+    fitted[(gaps > 1e-6 * mesh.grid.cell_size) | (steps[period_of[fitted]] != times)] = -1
+    effects, future = _effects(table, kept, fitted, fitted, rng), _Future(scenes, steps, prior, rng)
+    risk = np.empty(effects.shape)
+    for time in np.unique(times):
+        future.move_to(time)
+        rows, period = np.flatnonzero(times == time), int(np.searchsorted(steps, time))
+        scene = scenes[period] if period < len(steps) else future.scene(period - 1)
+        own = {name: values[rows] for name, values in design.items()}
+        risk[..., rows] = risks_at(
+            scene, Points(xy[rows], table.ids[rows]), own, effects[..., rows]
+        )
+    return risk, kept.scalars, geometry.Regions(shapely.points(xy), table.ids, mesh.regions.crs)
+
+
+def _effects(
+    table: NewTable, kept: Kept, fitted: Ints, regions: Ints, rng: np.random.Generator
+) -> Floats:
+    """Their sums (chain, kept draw, row). Each row is one that was `fitted`, or -1; and it is in
+    the region of one, which places it on a graph.
+    """
+    total = np.zeros((kept.n_draws, len(table.ids)))
+    for name in kept.effects:
+        summand = table.description.row_summands[name]
+        is_placed = isinstance(summand.mapper, Own) and not summand.mapper.is_independent
+        columns = {key: table.column(key) for key in summand.inputs}
+        rows = NewRows(columns, table.ids, regions if is_placed else fitted)
+        add_summand(summand, kept.effects | kept.scalars, rows, total, rng)
+    return total.reshape(*kept.shape, -1)
 
 
 def on_lattice(
@@ -32,14 +99,8 @@ def on_lattice(
     """The risks (chain, kept draw, row), those draws' hyperparameters, and each row's source."""
     description, prior = table.description, table.description.field_prior
     assert prior and description.ids is not None
-    scenes = [scene_of(own) for own in [context.surface, *(context.surfaces or [])] if own]
+    scenes = scenes_of(context)
     kept = scenes[0].kept
-    if not (kept.n_draws and kept.scalars):
-        raise ValueError(
-            "This run began in format version 1 or 2, and cannot predict. Fit it again."
-        )
-    if not kept.has_rows:
-        raise ValueError("A model of points predicts with surface.at(points) or surface.predict().")
     areas = description.columns[prior.area]
     named, is_known = _named(table, prior, context.dims["risk"] == ("row",))
     table.columns[prior.area] = Column(areas.levels, areas.codes[named])
@@ -48,7 +109,8 @@ def on_lattice(
     period_of, steps, times = _times(table, prior)
     sources, is_fitted = _sources(table, named, is_known, areas.codes, steps[period_of], times)
 
-    risk = np.empty((*kept.shape, len(sources)))
+    effects = _effects(table, kept, np.where(is_fitted, sources, -1), sources, rng)
+    risk = np.empty(effects.shape)
     future = _Future(scenes, steps, prior, rng)
     for time in np.unique(times):
         future.move_to(time)
@@ -57,7 +119,7 @@ def on_lattice(
             regions = np.searchsorted(np.flatnonzero(period_of == period), sources[rows])
             scene = future.scene(period) if time > steps[-1] else scenes[period]
             own = {name: values[rows] for name, values in design.items()}
-            risk[..., rows] = _risks(scene, regions, own, is_fitted[rows], rng)
+            risk[..., rows] = _risks(scene, regions, own, effects[..., rows], is_fitted[rows], rng)
     return risk, kept.scalars, sources
 
 
@@ -92,6 +154,14 @@ def _times(table: NewTable, prior: FieldPrior) -> tuple[Ints, Floats, Floats]:
             f"{label} has {time!r}. A lattice model predicts in its own periods, and if it has "
             "two or more, in later ones."
         )
+    last = (
+        steps if prior.all_times is None else prior.calendar.steps(prior.all_times.tolist(), label)
+    )
+    if min(times.max(), last[-1]) > steps[-1]:
+        raise ValueError(
+            f"{label} has later times than this source, but another source goes on after it. "
+            "Fit rows at those times with missing values, and a Normal prior for intercept."
+        )
     return old.codes, steps, times[new.codes]
 
 
@@ -123,6 +193,7 @@ def _risks(
     scene: Scene,
     regions: Ints,
     design: dict[str, Floats],
+    effects: Floats,
     is_fitted: Ints,
     rng: np.random.Generator,
 ) -> Floats:
@@ -135,7 +206,9 @@ def _risks(
         k = kept.design.names.index(name)
         changes[:, k] = values - fitted[:, k]
     factors = kept.on_link(kept.factors[..., regions])
-    if "unstructured_precision" in kept.scalars:
+    if kept.effects:
+        factors = kept.without_effects(regions) + effects
+    elif kept.has_effects:  # only the unstructured ones, which a fitted row has in its factor
         sd = kept.scalars["unstructured_precision"][..., None] ** -0.5
         fresh = kept.without_effects(regions) + sd * rng.standard_normal(factors.shape)
         factors = np.where(is_fitted, factors, fresh)
@@ -157,7 +230,11 @@ class _Future:
     ) -> None:
         self.scenes, self.steps, self.prior, self.rng = scenes, steps, prior, rng
         self.time, self.scalars = steps[-1], scenes[0].kept.scalars
-        self.nodes = np.unique(np.concatenate([np.flatnonzero(s.mesh.inside) for s in scenes]))
+        self.nodes = np.unique(np.concatenate([_nodes_of(own) for own in scenes]))
+        times = None if prior.all_times is None else prior.all_times.tolist()
+        self.unit = np.diff(prior.calendar.steps(times, "time") if times else steps).min(
+            initial=np.inf
+        )
         self.field: Floats = np.zeros(0)
         self.level: Floats = np.zeros(0)
 
@@ -169,7 +246,7 @@ class _Future:
             self.field, self.level = self.scenes[-1].field_at(self.nodes), levels[..., -1]
         variance = np.mean(np.diff(levels) ** 2 / gaps, axis=-1) * (time - self.time)
         self.level = self.level + np.sqrt(variance) * self.rng.standard_normal(variance.shape)
-        carried = self.scalars["time_rho"] ** ((time - self.time) / gaps.min())
+        carried = self.scalars["time_rho"] ** ((time - self.time) / self.unit)
         rows = self.field.reshape(-1, len(self.nodes))
         for row, share, fresh in zip(rows, carried.flat, self._prior_fields(), strict=True):
             row[:] = share * row + np.sqrt(1 - share**2) * fresh
@@ -180,8 +257,8 @@ class _Future:
         shape = mesh.extended(**sides).grid.shape
         spectrum = Spectrum(self.prior.correlation, shape, self.prior.proxy)
         rows, columns = np.divmod(self.nodes, mesh.grid.shape[1])
-        pairs = zip(self.scalars["precision"].flat, self.scalars["range"].flat, strict=True)
-        for precision, range_ in pairs:
+        precisions = self.scalars["precision"] / (self.scalars.get("loading", 1.0) ** 2 + 1e-100)
+        for precision, range_ in zip(precisions.flat, self.scalars["range"].flat, strict=True):
             eigenvalues = precision * spectrum.eigenvalues(float(range_) / mesh.grid.cell_size)
             yield draw_field(eigenvalues, self.rng)[rows + sides["top"], columns + sides["left"]]
 
@@ -194,16 +271,28 @@ class _Future:
                     f"The covariate {name!r} has a layer for each period, and so none for a later "
                     "time. To forecast with it, fit that period with missing counts."
                 )
-        inside, kept = np.flatnonzero(scene.mesh.inside), scene.kept
-        change = self.field[..., np.searchsorted(self.nodes, inside)] - scene.field_at(inside)
-        if np.isnan(change).any():
+        nodes, kept, n = _nodes_of(scene), scene.kept, scene.kept.fields.shape[2]
+        change = self.field[..., np.searchsorted(self.nodes, nodes)] - scene.field_at(nodes)
+        if np.isnan(change[..., :n]).any():
             raise ValueError(
                 "Some regions lie too far from those of the last period for its field to have been "
                 "kept there. Fit them in that period, with missing counts."
             )
         change += (self.level - _level(kept))[..., None]
-        fields = kept.off_link(kept.on_link(kept.fields) + change)
-        return dataclasses.replace(scene, kept=dataclasses.replace(kept, fields=fields))
+        kept = dataclasses.replace(
+            kept, fields=kept.off_link(kept.on_link(kept.fields) + change[..., :n])
+        )
+        if not kept.has_rows and kept.outer_fields is not None:
+            outer = kept.off_link(kept.on_link(kept.outer_fields) + change[..., n:])
+            kept = dataclasses.replace(kept, outer_fields=outer)
+        return dataclasses.replace(scene, kept=kept)
+
+
+def _nodes_of(scene: Scene) -> Ints:
+    """Those inside, and then the outer ones if the rows are points, which may need them."""
+    assert scene.kept.design
+    outer = scene.kept.design.outer_nodes
+    return np.r_[np.flatnonzero(scene.mesh.inside), outer[:0] if scene.kept.has_rows else outer]
 
 
 def _is_same(first: Layer, second: Layer) -> bool:

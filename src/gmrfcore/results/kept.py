@@ -48,12 +48,18 @@ class Kept:
     scalars: dict[str, Floats] = field(default_factory=dict)
     share: Floats | None = None  # of the rows that are not structural zeros
     has_rows: bool = True  # whether the regions are the model's rows, and not a map round points
+    n_rows: int | None = None  # if only the first are, and the others are the rest of the map
+    effects: dict[str, Floats] = field(default_factory=dict)  # the nodes of the rows' effects
 
     @classmethod
     def of_chains(
-        cls, chains: Sequence[SurfaceTotals], data: Observations, names: Sequence[str]
+        cls,
+        chains: Sequence[SurfaceTotals],
+        data: Observations,
+        names: Sequence[str],
+        effects: Sequence[str],
     ) -> "Kept":
-        """`names` are those of the hyperparameters."""
+        """`names` are those of the hyperparameters, and `effects` of the effects that were kept."""
         n = min(len(chain.fields) for chain in chains)
         fields = np.array([chain.fields[:n] for chain in chains])
         factors = np.array([chain.factors[:n] for chain in chains])
@@ -67,7 +73,8 @@ class Kept:
         if not others:
             return cls(data.link, fields, factors, None, betas, outer)
         scalars = dict(zip(["level", *names], np.moveaxis(others[0], 2, 0).copy(), strict=True))
-        return cls(data.link, fields, factors, None, betas, outer, scalars, data.share(scalars))
+        kept = cls(data.link, fields, factors, None, betas, outer, scalars, data.share(scalars))
+        return replace(kept, effects=dict(zip(effects, others[1:], strict=True)))
 
     def part(self, nodes: slice, regions: Ints, betas: list[int], outer: slice) -> "Kept":
         """That of one period."""
@@ -94,6 +101,11 @@ class Kept:
     @property
     def n_draws(self) -> int:
         return self.shape[0] * self.shape[1]
+
+    @property
+    def has_effects(self) -> bool:
+        """Whether some regions' factors hold effects of their own."""
+        return self.has_rows and bool(self.effects or "unstructured_precision" in self.scalars)
 
     def on_link(self, values: Floats) -> Floats:
         """Fields or factors, on the scale on which they add."""

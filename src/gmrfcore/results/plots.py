@@ -100,6 +100,8 @@ def mark_points(ax: Axes, context: Context, is_coloured: bool) -> None:
     """On a surface that was fitted to points: each place, with the raw value of its rows."""
     if not (context.surface and context.regions and (data := context.observations)):
         return
+    if require("shapely").get_type_id(context.regions.shapes[0]):
+        return
     xy = require("shapely").get_coordinates(context.regions.shapes)
     xy, places = np.unique(xy, axis=0, return_inverse=True)
     raw, image = data.raw(), ax.images[-1]

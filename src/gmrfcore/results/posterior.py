@@ -1,6 +1,7 @@
 """`Posterior`: the draws of any model."""
 
 import html
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -54,7 +55,9 @@ class Posterior(Mapping[str, Array]):
 
     def __getitem__(self, name: str) -> Array:
         if name not in self._draws:
-            raise KeyError(f"No draws of {name!r}; there are {', '.join(self)}.")
+            is_own = any(name in names for names, _ in self._context.sources.values())
+            mend = f" {self._context.choice}" * is_own
+            raise KeyError(f"No draws of {name!r}; there are {', '.join(self)}.{mend}")
         return self._draws[name]
 
     def __iter__(self) -> Iterator[str]:
@@ -74,6 +77,8 @@ class Posterior(Mapping[str, Array]):
     @property
     def surface(self) -> Surface:
         """The risk surface of a `LatticeModel`."""
+        if self._context.sources:
+            raise AttributeError(f"This posterior has several surfaces. {self._context.choice}")
         if self._context.surfaces:
             raise AttributeError("Each period has a surface; choose one with select(time=...).")
         if self._context.surface is None:
@@ -143,8 +148,19 @@ class Posterior(Mapping[str, Array]):
 
         So ``posterior.select(year=2020, sex="F").plot_regions(polygons=districts)`` maps one
         period and stratum. A dimension that runs over such a column is dropped. ``area``, ``time``
-        and ``group`` stand for a column where only one can be meant.
+        and ``group`` stand for a column where only one can be meant. ``source`` chooses one of
+        those that `LatticeModel.from_sources` was given.
         """
+        context = self._context
+        if "source" in labels and (
+            context.sources
+            or context.source == labels["source"]
+            or (context.source and "source" not in context.columns)
+        ):
+            source = labels.pop("source")
+            (draws, own), (stats, _) = (context.of_source(k, source) for k in (self, self.stats))
+            chosen = Posterior(draws, own, stats, dict(self.info))
+            return chosen.select(**labels) if labels else chosen
         arrays, context = self._context.select(self.stats | self._draws, labels)
         draws, stats = ({name: arrays[name] for name in part} for part in (self, self.stats))
         return Posterior(draws, context, stats, dict(self.info))
@@ -178,6 +194,7 @@ class Posterior(Mapping[str, Array]):
         >>> posterior.predict({"year": [5], "people": [2000]}, rng=1).mean("cases").round(-1)
         array([100.])
         """
+        self._context.require_one_source()
         draws, context = predicting.predict(self, self._context, data, checks.generator(rng))
         return Posterior(draws, context, info=dict(self.info))
 
@@ -188,7 +205,8 @@ class Posterior(Mapping[str, Array]):
         smooth is taken at 101 even steps, and the others at their nodes. A time that was not fitted
         is drawn as in `predict`, always with the same seed.
         """
-        draws, context = curves.curve(self, self._context, name, at)
+        own, name = self._holder(name)
+        draws, context = curves.curve(own, own._context, name, at)
         return Posterior(draws, context, info=dict(self.info))
 
     def aggregate(
@@ -222,6 +240,7 @@ class Posterior(Mapping[str, Array]):
             With ``risk`` and, for counts, the ``cases`` that it implies. Those are NaN, with a
             warning, where an expected count is unknown.
         """
+        self._context.require_one_source()
         if (polygons is None) == (by is None):
             raise TypeError("Give aggregate either polygons or by=.")
         if weights is not None:
@@ -249,6 +268,7 @@ class Posterior(Mapping[str, Array]):
                 "This check needs a log link, and lognormal_ratio among the draws kept."
             )
         ratios = self.stats["lognormal_ratio"]
+        weights = weights[: ratios.shape[2]]
         approximation = (ratios * self["risk"]).mean(axis=(0, 1))
         columns = {
             "n_nodes": 1 / weights.power(2).sum(axis=1),
@@ -275,7 +295,8 @@ class Posterior(Mapping[str, Array]):
 
     def dic(self) -> dict[str, float]:
         """``dic``, and the effective number of parameters ``p_dic`` at the mean predictor."""
-        return criteria.dic(self._data(), *risk_rows(self))
+        parts = [criteria.dic(own._data(), *risk_rows(own)) for own in self._each_source()]
+        return {key: sum(own[key] for own in parts) for key in parts[0]}
 
     def waic(self) -> dict[str, float]:
         """``waic`` on the deviance scale, its standard error ``se``, and ``p_waic``.
@@ -283,11 +304,18 @@ class Posterior(Mapping[str, Array]):
         It warns if any observation adds more than 0.4 to ``p_waic``, which makes WAIC unreliable
         (Vehtari, Gelman and Gabry 2017).
         """
-        result, penalties = criteria.waic(self._data(), *risk_rows(self))
+        sources = self._each_source()
+        parts, each = zip(*(criteria.waic(k._data(), *risk_rows(k)) for k in sources), strict=True)
+        result, penalties = (
+            {key: sum(own[key] for own in parts) for key in parts[0]},
+            np.hstack(each),
+        )
+        result["se"] = math.hypot(*(own["se"] for own in parts))
+        n_all = sum(own._data().informative.sum() for own in sources)
         if n_rows := np.count_nonzero(penalties > 0.4):
             warn(
                 f"WAIC is unreliable here: the variance of the log likelihood exceeds 0.4 for "
-                f"{n_rows:,} of {self._data().informative.sum():,} observations. Compare models "
+                f"{n_rows:,} of {n_all:,} observations. Compare models "
                 "with gmrfcore.cross_validate."
             )
         return result
@@ -330,6 +358,7 @@ class Posterior(Mapping[str, Array]):
         """
         checks.choice(statistic, "statistic", ("mean", "sd", "exceedance"))
         legend = Legend(self._context.quantity, statistic, threshold)
+        self._context.require_one_source()
         values = plots.surface_values(self.surface, legend)
         ax = plots.surface_map(self.surface, values, legend, ax, style)
         plots.mark_points(ax, self._context, statistic == "mean")
@@ -380,6 +409,7 @@ class Posterior(Mapping[str, Array]):
         """
         checks.choice(statistic, "statistic", ("mean", "sd", "exceedance"))
         legend = Legend(self._context.quantity, statistic, threshold)
+        self._context.require_one_source()
         return period_plots.maps(self["risk"], self._context, polygons, times, legend, ax)
 
     def plot_trends(self, areas: ArrayLike | None = None, *, ax: Panels | None = None) -> Array:
@@ -387,6 +417,7 @@ class Posterior(Mapping[str, Array]):
 
         By default six are shown, from the one that falls most to the one that rises most.
         """
+        self._context.require_one_source()
         return period_plots.trends(self["risk"], self._context, areas, ax)
 
     def plot_effect(self, name: str, *, ax: Axes | None = None) -> Axes:
@@ -394,10 +425,12 @@ class Posterior(Mapping[str, Array]):
 
         A smooth or an effect through time is a curve. The nodes of any other are sorted by mean.
         """
-        return curves.plot(self, self._context, name, ax)
+        own, name = self._holder(name)
+        return curves.plot(own, own._context, name, ax)
 
     def plot_fit(self, *, ax: Axes | None = None) -> Axes:
         """Plot fitted against observed counts, with 95% intervals of the fit. Returns the Axes."""
+        self._context.require_one_source()
         mean, _, lower, _, upper = diagnostics.describe(
             self._columns("risk") * self._data().share(self)[..., None]
         )
@@ -433,7 +466,8 @@ class Posterior(Mapping[str, Array]):
         heading = f"Posterior of {self.info.get('model', 'a model')}: "
         heading += f"{n_chains} chains of {n_draws:,} draws"
         axes = {name: self._context.dims.get(name, ()) for name in self._sampled()}
-        short = [name for name in axes if set(axes[name]) <= {"covariate", "group", "outcome"}]
+        few = {"covariate", "group", "outcome", *(f"{k}_covariate" for k in self._context.sources)}
+        short = [name for name in axes if set(axes[name]) <= few]
         notes = [f"{name} is fixed at {self[name].flat[0]:.4g}" for name in self._context.fixed]
         for name in self._sampled():
             if name not in short:
@@ -459,7 +493,18 @@ class Posterior(Mapping[str, Array]):
         described = diagnostics.describe(self._columns(name))
         return np.vstack([described, np.ravel(self.ess(name)), np.ravel(self.rhat(name))])
 
+    def _each_source(self) -> list["Posterior"]:
+        return [self.select(source=name) for name in self._context.sources] or [self]
+
+    def _holder(self, name: str) -> tuple["Posterior", str]:
+        """That of a source which has these draws, and its name for them."""
+        for source, (names, _) in self._context.sources.items():
+            for own in (own for own, key in names.items() if key == name):
+                return self.select(source=source), own
+        return self, name
+
     def _data(self) -> Observations:
+        self._context.require_one_source()
         if self._context.observations is None:
             raise ValueError("These regions have no observations of their own.")
         return self._context.observations

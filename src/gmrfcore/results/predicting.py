@@ -8,14 +8,13 @@ import numpy as np
 from .._support.memory import require_memory
 from .._support.types import Array, Floats
 from ..inputs.covariates import design_of
-from ..model.description import Description, Summand
-from ..model.mappers import NewRows, weighted
+from ..model.description import Description
+from ..model.mappers import NewRows
 from ..model.observations import Observations
 from . import forecast
 from .context import Context
 from .new_rows import NewTable
-
-_BATCH = 2**22  # nodes times draws
+from .summands import add_summand
 
 
 def predict(
@@ -33,7 +32,9 @@ def predict(
     sizes = np.full(len(table.ids), np.nan) if expected is None else expected
     rows = Observations.unobserved(description.family, sizes)
     result = Context({"risk": ("row",)}, {"row": table.ids}, rows, meaning=context.quantity)
-    if description.field_prior:
+    if description.field_prior and not forecast.scenes_of(context)[0].kept.has_rows:
+        risk, draws, result.regions = forecast.at_points(table, context, rng)
+    elif description.field_prior:
         risk, draws, places = forecast.on_lattice(table, context, rng)
         result.weights = None if rows.is_count else context.sizes[places]
         result.regions = context.regions_of(places)
@@ -69,24 +70,3 @@ def predictor_of(
     for summand in description.summands:
         add_summand(summand, draws, rows, predictor, rng)
     return predictor.reshape(*shape, n_rows)
-
-
-def add_summand(
-    summand: Summand,
-    draws: Mapping[str, Array],
-    rows: NewRows,
-    predictor: Floats,
-    rng: np.random.Generator,
-) -> None:
-    """To an array (draw, row)."""
-    mapper, n_draws = summand.mapper, len(predictor)
-    loading, new = mapper.place(rows, summand.name)
-    if summand.weights:
-        loading = weighted(loading, summand.weights.values(rows.columns))
-    known = draws[summand.name].reshape(n_draws, *mapper.shape)
-    sd = draws[summand.precision].ravel() ** -0.5 if summand.precision else np.zeros(n_draws)
-    size = max(_BATCH // loading.shape[1], 1)
-    for batch in (slice(first, first + size) for first in range(0, n_draws, size)):
-        rhos = [draws[name].ravel()[batch] if name else None for name in summand.rhos]
-        nodes = mapper.complete(known[batch], sd[batch, None, None], new, rhos, rng)
-        predictor[batch] += (loading @ nodes.reshape(len(nodes), -1).T).T

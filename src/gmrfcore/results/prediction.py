@@ -140,7 +140,7 @@ def predict(
     if not beyond:
         return {name: values.reshape(window.shape) for name, values in maps.items()}
 
-    if "unstructured_precision" in kept.scalars:  # land that is in no region has no such effect
+    if kept.has_effects:  # land that is in no region has none
         regions = np.arange(len(scene.expected))
         kept = replace(kept, factors=kept.off_link(kept.without_effects(regions)))
     left = np.flatnonzero(np.bincount(sharing.pixel, minlength=window.size) == 0)

@@ -35,7 +35,11 @@ def save(
 ) -> None:
     """Write the parts of a Posterior."""
     tree: Tree = {"draws": draws, "stats": stats, "info": info}
-    tree |= {"dims": context.dims, "coords": context.coords, "fixed": context.fixed}
+    archive.write(path, "posterior", tree | _context_tree(context))
+
+
+def _context_tree(context: Context) -> Tree:
+    tree: Tree = {"dims": context.dims, "coords": context.coords, "fixed": context.fixed}
     tree |= {"columns": context.columns, "weights": context.weights}
     tree |= {"is_selection": context.is_selection, "description": context.description}
     if data := context.observations:
@@ -49,41 +53,48 @@ def save(
         tree["quantity"] = vars(context.meaning)
     if context.surface:
         tree["surface"] = _surface_tree(context.surface)
-    archive.write(path, "posterior", tree)
+    if context.sources:
+        tree["sources"] = [[k, own, _context_tree(c)] for k, (own, c) in context.sources.items()]
+    return tree | {"source": context.source}
 
 
 def load(path: FilePath) -> tuple[_Arrays, Context, _Arrays, Tree]:
     """The parts of a Posterior."""
     tree = archive.read(path, "posterior")
     try:
-        context = Context(tree["dims"], tree["coords"], fixed=tree["fixed"])
-        context.columns = tree["columns"] if "columns" in tree else legacy.columns_of(tree)
-        context.weights, context.is_selection = tree.get("weights"), tree.get("is_selection", False)
-        context.description = tree.get("description")
-        context.meaning = Quantity(**tree["quantity"]) if "quantity" in tree else None
+        context = _read_context(tree)
         for name, values in tree["draws"].items():
             if values.shape[2:] != tuple(
                 len(context.coords[d]) for d in context.dims.get(name, ())
             ):
                 raise ValueError(f"{name} does not match its labels")
-        if "observations" in tree:
-            context.observations = Observations(**tree["observations"])
-        if "regions" in tree:
-            context.regions = _read_regions(tree["regions"])
-        if "surface" in tree:
-            context.surface = _read_surface(tree["surface"], context)
-        if "surfaces" in tree:
-            context.surfaces = [_read_surface(part, context) for part in tree["surfaces"]]
-        if "columns" not in tree:
-            legacy.weigh(context)
-        for name, column in context.columns.items():
-            if column.codes.shape != (math.prod(context.shape),) or column.codes.max() >= len(
-                column.levels
-            ):
-                raise ValueError(f"the column {name!r} does not match the rows")
         return tree["draws"], context, tree["stats"], tree["info"]
     except archive.DAMAGE as error:
         raise archive.damaged(os.fspath(path), error) from error
+
+
+def _read_context(tree: Tree) -> Context:
+    context = Context(tree["dims"], tree["coords"], fixed=tree["fixed"], source=tree.get("source"))
+    context.columns = tree["columns"] if "columns" in tree else legacy.columns_of(tree)
+    context.weights, context.is_selection = tree.get("weights"), tree.get("is_selection", False)
+    context.description = tree.get("description")
+    context.meaning = Quantity(**tree["quantity"]) if "quantity" in tree else None
+    context.sources = {k: (names, _read_context(own)) for k, names, own in tree.get("sources", [])}
+    if "observations" in tree:
+        context.observations = Observations(**tree["observations"])
+    if "regions" in tree:
+        context.regions = _read_regions(tree["regions"])
+    if "surface" in tree:
+        context.surface = _read_surface(tree["surface"], context)
+    if "surfaces" in tree:
+        context.surfaces = [_read_surface(part, context) for part in tree["surfaces"]]
+    if "columns" not in tree:
+        legacy.weigh(context)
+    for name, column in context.columns.items():
+        is_whole = column.codes.shape == (math.prod(context.shape),)
+        if not is_whole or column.codes.max() >= len(column.levels):
+            raise ValueError(f"the column {name!r} does not match the rows")
+    return context
 
 
 def _regions_tree(regions: geometry.Regions) -> Tree:
@@ -174,6 +185,8 @@ def _read_surface(tree: Tree, context: Context) -> Surface:
         tree.get("scalars", {}),
         tree.get("share"),
         tree.get("has_rows", True),
+        tree.get("n_rows"),
+        tree.get("effects", {}),
     )
     assert context.observations is not None
     expected = tree.get("expected", context.observations.expected)

@@ -18,6 +18,7 @@ from ..lattice.kinds import ByRow, Kind, read_kinds
 from ..lattice.layers import Design, Layer
 from ..lattice.mesh import Mesh
 from ..lattice.series import Series
+from ..model.splines import SmoothLayer
 from .prediction import Scene
 
 
@@ -44,7 +45,9 @@ def scenario(scene: Scene, covariates: Covariates | None) -> Scene:
             continue
         values = [kind.values] * len(ids) if np.isscalar(kind.values) else kind.values
         matching.check_order(mesh.regions.rows, {label: values})
-        if fitted.levels:
+        if isinstance(fitted, SmoothLayer):
+            columns |= fitted.of_values(read_numbers(values, ids, label).values)
+        elif fitted.levels:
             columns |= _classes_by_region(values, fitted, mesh, label)
         elif is_plain:
             columns[name] = read_numbers(values, ids, label).values
@@ -54,11 +57,12 @@ def scenario(scene: Scene, covariates: Covariates | None) -> Scene:
                 warn_if_far(changed[name].values, old.values, label)
     affected = [own for own in design.covariates if changed.keys() & set(own.inputs)]
     for key in (k for own in affected for k in own.inputs if k not in changed):
-        if not scene.kept.has_rows:
-            raise ValueError(f"{key!r} is known only at the points, so give it a value too.")
+        if not scene.kept.has_rows or scene.kept.n_rows:
+            where = "where there are rows" if scene.kept.has_rows else "at the points"
+            raise ValueError(f"{key!r} is known only {where}, so give it a value too.")
     made = design_of(affected, design.columns | changed)
     result = replace(scene, new_columns=made | columns, new_layers=layers)
-    classes = {key for own in spatial.values() if own.levels for key in own.outputs}
+    classes = {key for own in spatial.values() for key in own.outputs if key != own.name}
     _compare(result, design, [name for name in [*columns, *layers] if name not in classes])
     return result
 
@@ -86,7 +90,7 @@ def _layers(
             raise TypeError(f"{label} must hold real numbers, as it did in the fit.")
         layering.check_on_lattice(layer, scene.mesh, label)
         warn_of_units(description.units, fitted.units, label)
-        return {fitted.name: layer}
+        return fitted.of_layer(layer) if isinstance(fitted, SmoothLayer) else {fitted.name: layer}
     codes = codes_in(layering.values_of(layer))
     own = description.classes
     names = {k: own[k] if description.is_text else fitted.level_of(k, own) for k in codes}

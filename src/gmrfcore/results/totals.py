@@ -15,7 +15,8 @@ class SurfaceTotals:
     """Running moments at the nodes inside, and a few evenly spaced whole draws. See `Kept`."""
 
     # For each kept draw: the betas, the field at the outer nodes, and the `level` and then the
-    # hyperparameters. Format version 2 has only the first two, and version 1 none.
+    # hyperparameters; and the rows' effects, if they are kept. Format version 2 has only the first
+    # two, and version 1 none.
     extras: Sequence[tuple[Floats, ...]] = ()
 
     def __init__(self, n_nodes: int, most_kept: int) -> None:
@@ -41,10 +42,11 @@ class SurfaceTotals:
         betas: ArrayLike,
         outer: ArrayLike,
         scalars: ArrayLike,
+        *effects: ArrayLike,
     ) -> None:
         if len(self.extras) == len(self.fields):
             extra = np.array(betas), np.array(outer, np.float32), np.array(scalars)
-            self.extras = [*self.extras, extra]
+            self.extras = [*self.extras, (*extra, *(np.array(own, np.float32) for own in effects))]
         self.fields.append(np.array(field, np.float32))
         self.factors.append(np.array(factor))
         if len(self.fields) > self.most_kept:

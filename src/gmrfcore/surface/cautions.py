@@ -6,23 +6,29 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import sparse, special
 
-from .._support.types import Floats
+from .._support.types import Floats, Ints
 from ..lattice.lattice import mesh_of
 from ..model.problem import Problem
+from ..model.study import Study
 from ..results.posterior import Posterior
 from .padding import MOST_INFLATION, Padding, inflation
 from .plateaus import LEVELLED, plateaus
 
+_MOST_PAIRS = 2e6
 
-def cautions(problem: Problem, padding: Padding, posterior: Posterior) -> Iterator[str]:
+
+def cautions(study: Study, padding: Padding, posterior: Posterior) -> Iterator[str]:
     """The text of each warning."""
-    yield from _of_the_range(problem, posterior["range"])
-    if mesh_of(problem.field.lattice).has_default_buffer:
-        yield from _of_the_mirror(problem, padding, posterior["range"])
-    if "coef" in posterior:
-        yield from _of_plateaus(problem, posterior["coef"])
-    if "risk" in posterior:
-        yield from _of_shared_cells(problem, posterior)
+    yield from _of_the_range(study.first, posterior["range"])
+    if mesh_of(study.field.lattice).has_default_buffer:
+        yield from _of_the_mirror(study, padding, posterior["range"])
+    for name, problem in study.sources.items():
+        own, found = posterior.select(source=name) if name else posterior, list[str]()
+        if "coef" in own and not name:
+            found += _of_plateaus(problem, own["coef"])
+        if "risk" in own and problem.data.kind != "events":
+            found += _of_shared_cells(problem, own)
+        yield from (f"In the source {name!r}: {text}" if name else text for text in found)
 
 
 def _of_the_range(problem: Problem, draws: Floats) -> Iterator[str]:
@@ -49,13 +55,13 @@ def _of_the_range(problem: Problem, draws: Floats) -> Iterator[str]:
             )
 
 
-def _of_the_mirror(problem: Problem, padding: Padding, draws: Floats) -> Iterator[str]:
+def _of_the_mirror(study: Study, padding: Padding, draws: Floats) -> Iterator[str]:
     lattice, spectrum, long = (
-        problem.field.lattice,
-        problem.field.spectrum,
+        study.field.lattice,
+        study.field.spectrum,
         float(np.quantile(draws, 0.9)),
     )
-    inside = padding.apply(problem.inside)
+    inside = padding.apply(study.inside)
     factor = inflation(inside, spectrum.name, spectrum.proxy, long / lattice.cell_size)
     if factor > MOST_INFLATION:
         yield (
@@ -86,10 +92,8 @@ def _of_shared_cells(problem: Problem, posterior: Posterior) -> Iterator[str]:
         problem.observations,
         problem.field.periods.stacked(problem.field.lattice.weights),
     )
-    unit = sparse.diags_array(weights.power(2).sum(axis=1) ** -0.5) @ weights
-    overlap = sparse.triu(unit @ unit.T, 1).tocoo()
-    close = (overlap.data > 0.5) & data.informative[overlap.row] & data.informative[overlap.col]
-    first, second = overlap.row[close], overlap.col[close]
+    first, second = _close_pairs(weights[np.flatnonzero(data.informative)])
+    first, second = np.flatnonzero(data.informative)[[first, second]]
     if not len(first):
         return
     fitted = data.predictor(posterior.mean())
@@ -106,11 +110,22 @@ def _of_shared_cells(problem: Problem, posterior: Posterior) -> Iterator[str]:
     if bad.any():
         pair = problem.field.lattice.ids[[first[scores.argmax()], second[scores.argmax()]]].tolist()
         others = f" (as do {bad.sum() - 1} more pairs)" if bad.sum() > 1 else ""
-        noun = "Rows" if problem.canvas else "Regions"
-        is_able = data.link == "log" or bool(problem.canvas and data.family_name != "gaussian")
-        effect = ", or unstructured=True" * (is_able and not problem.components)
+        noun = "Rows" if problem.data.kind == "points" else "Regions"
+        effect = ", or unstructured=True" * (
+            data.family_name != "gaussian" and not problem.components
+        )
         yield (
             f"{noun} {pair[0]!r} and {pair[1]!r} share the same cells{others}, so the lattice "
             "cannot tell their risks apart, but their data differ. Use smaller cells (more "
             f"n_nodes){effect}, or merge them."
         )
+
+
+def _close_pairs(weights: sparse.csr_array) -> tuple[Ints, Ints]:
+    """Rows whose weights have a cosine above a half. Of very many, only those of a sample."""
+    n_pairs, rows = np.sum(np.bincount(weights.indices) ** 2.0), np.arange(weights.shape[0])
+    if n_pairs > _MOST_PAIRS:
+        rows = rows[np.random.default_rng(0).random(len(rows)) < math.sqrt(_MOST_PAIRS / n_pairs)]
+    unit = sparse.diags_array(weights[rows].power(2).sum(axis=1) ** -0.5) @ weights[rows]
+    overlap = sparse.triu(unit @ unit.T, 1).tocoo()
+    return rows[overlap.row[overlap.data > 0.5]], rows[overlap.col[overlap.data > 0.5]]

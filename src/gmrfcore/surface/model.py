@@ -1,51 +1,31 @@
-"""`LatticeModel`: a continuous risk surface from counts by region."""
+"""`LatticeModel`: a continuous risk surface from data by region or at points."""
 
-import dataclasses
-import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import priors
 from .._support import checks
 from .._support.checks import warn
 from .._support.types import Bounds, Covariates, DataFrame, FilePath, GeoSeries, Seed
-from ..correlation import functions
-from ..correlation.spectrum import Spectrum
-from ..effects._base import attach
-from ..effects._single import Nugget
-from ..inputs import matching
-from ..inputs.columns import Column, Names, UsedColumns, pick, pick_bounds
-from ..inputs.covariates import by_row, given_covariates, sources_of
+from ..effects._base import Effect
 from ..lattice import Lattice
-from ..lattice.kinds import ByRow, read_kinds
-from ..lattice.lattice import mesh_of
-from ..lattice.mesh import check_length
-from ..lattice.periods import Periods, read_periods
 from ..mcmc import model as base
-from ..mcmc import runner
-from ..mcmc.runner import Settings
-from ..model import regression
-from ..model.description import Description, FieldPrior
+from ..mcmc.runner import Run, Settings
 from ..model.family import Family
-from ..model.field import Field
-from ..model.hyperparameters import Hyperparameter, Persistence, Spread
-from ..model.identifiability import check_identified
-from ..model.observations import Observations, read_observations
-from ..model.problem import DataSet, Problem
+from ..model.observations import Observations
+from ..model.problem import Problem
 from ..model.regression import Coef
-from ..results.pooling import row_weights
+from ..model.study import Study
 from ..results.posterior import Context, Posterior
-from . import cautions
+from . import cautions, checking
 from .block.sampler import BlockSampler
-from .canvas import with_canvas
-from .covariates import read_at_points, read_covariates
+from .building import Options, build
 from .joint.sampler import JointSampler
-from .places import Places, read_places
+from .labelling import context_of
 from .sampler import LatticeSampler
-from .surfaces import surfaces
+from .source import Arguments, Source, read_sources
 
 
 class LatticeModel(base.Model):
@@ -77,13 +57,13 @@ class LatticeModel(base.Model):
     coef : Normal or dict of Normal, optional
         By default a normal with mean 0 and standard deviation 10 / sd(covariate).
     unstructured : bool, Prior or float
-        Add an independent normal effect to each region's log risk. A prior or a number is for
-        its precision; True means ``PCPrecision(1, 0.05)``.
+        Add an independent normal effect to each row's predictor, for any family but the Gaussian.
+        A prior or a number is for its precision; True means ``PCPrecision(1, 0.05)``.
     proxy : bool
         Use the fitted 5x5 stencil, as the paper does. False uses the exact correlation.
     family, censored
         As in `ArealModel`. The binomial averages probabilities over a region, and the Gaussian
-        the field itself; those two take no unstructured effect, but for the binomial at points.
+        the field itself.
     time : array_like, optional
         A number, date or period for each row of the polygons, which may repeat or change between
         periods. Each period has a surface and an intercept: see `Posterior.select`. A
@@ -95,9 +75,12 @@ class LatticeModel(base.Model):
         As in `ArealModel`, with a row for each region. A list of `covariates` may mix names, a
         formula and the paths of rasters.
     at : array_like, GeoSeries or str, optional
-        Where each row is: an id of the lattice's regions, or a point. Rows may share a place. A
-        point is a geometry in any CRS, or (x, y) in that of the polygons; it has the field there,
-        and the covariates of its own pixel. By default the rows are the regions, in order.
+        Where each row is: an id of the lattice's regions, or a point or a polygon in any CRS. Rows
+        may share a place. A point may be (x, y) in the lattice's polygons' system; it has the field
+        there, and the covariates of its own pixel. By default the rows are the regions, in order.
+    effects : dict, optional
+        As in `ArealModel`: `IID`, `RandomWalk`, `Smooth`, `ICAR` and `Custom`. A `Smooth` may be
+        of a raster. Beside one `IID` of any size, they may have 600 nodes in all.
 
     Examples
     --------
@@ -131,75 +114,75 @@ class LatticeModel(base.Model):
         time_rho: priors.Prior | float | None = None,
         data: DataFrame | None = None,
         at: ArrayLike | GeoSeries | str | None = None,
+        effects: Mapping[str, Effect] | None = None,
     ) -> None:
-        self.lattice, censored = check_lattice(lattice), pick_bounds(censored, data)
-        observed, (time, time_name) = pick(observed, data, "observed")[0], pick(time, data, "time")
-        expected, expected_name = pick(expected, data, "expected")
-        covariates, intercept = given_covariates(covariates, data, intercept)
-        at, at_name = pick(at, data, "at")
-        self._places = places = read_places(at, observed, mesh_of(lattice))
-        mesh, ids = places.mesh, places.mesh.regions.ids
-        given = read_kinds(covariates, mesh, time is not None)
-        by_region = {name: own.values for name, own in given.items() if isinstance(own, ByRow)}
-        inputs: dict[str, object] = {"observed": observed, "expected": expected, "time": time}
-        inputs |= by_row(by_region, censored) | {"at": at}
-        matching.check_order(mesh.regions.rows, inputs)
-        observations = read_observations(observed, expected, ids, family, censored)
-        if time is None and time_rho is not None:
-            raise ValueError("time_rho needs time=, with each row's time.")
-        periods, used = read_periods(time, mesh), UsedColumns(ids, data)
-        self._names = Names.of(expected, expected_name, ids, data)
-        if intercept is True:
-            _require_cases(observations, periods)
-        if places.are_points:
-            reading, drawn = read_at_points(given, places, periods, used)
-        else:
-            reading = read_covariates(given, mesh, periods, used)
-        self._area = used.add(places.areas, None if places.are_points else at_name, "area")
-        self._time = None
-        if periods.times is not None:
-            column = Column(periods.times, periods.of_row, role="time", dims=("time",))
-            self._time = used.add(column, time_name, "time")
-        scale, typical = observations.scale, observations.typical_precision()
-        fixed_effects = regression.regression(
-            reading.design,
-            intercept,
-            coef,
-            observations.informative,
-            sources_of(reading.covariates),
-            scale,
-            reading.layers.spreads,
-            None if time is None else periods.of_row,
+        given = Arguments(
+            observed=observed,
+            expected=expected,
+            at=at,
+            family=family,
+            censored=censored,
+            covariates=covariates,
+            effects=effects,
+            unstructured=unstructured,
+            intercept=intercept,
+            time=time,
+            data=data,
         )
-        field = Field(
-            lattice if reading.mesh is mesh_of(lattice) else Lattice(reading.mesh),
-            Spectrum(correlation, lattice.shape, checks.flag(proxy, "proxy")),
-            periods,
-            Spread(precision).hyperparameter("precision", scale, typical),
-            _range_parameter(range, places),
-            None if time is None else Persistence("time_rho", time_rho),
+        self._build(
+            {"": given}, lattice, Options(correlation, precision, range, coef, proxy, time_rho)
         )
-        terms = {}
-        if unstructured is not False and unstructured is not None:
-            _check_nugget(observations, places)
-            terms["unstructured"] = Nugget(precision=None if unstructured is True else unstructured)
-        components, loadings = attach(terms, used, observations)
-        data_set = DataSet(
-            observations,
-            observations.hyperparameters(),
-            fixed_effects,
-            loadings,
-            dict(used),
-            reading.covariates,
-            reading.layers,
-        )
-        self._problem = Problem(data_set, components, field)
-        if places.are_points:
-            self._problem = with_canvas(self._problem, drawn, places)
-        self._require_proper()
-        self._check_rows(used, ids)
-        check_identified(fixed_effects, observations)
-        _warn_of_empty_periods(observations, periods, fixed_effects.has_intercept)
+
+    @classmethod
+    def from_sources(
+        cls,
+        sources: Mapping[str, Source],
+        lattice: Lattice,
+        *,
+        covariates: Covariates | str | Sequence[str] | None = None,
+        effects: Mapping[str, Effect] | None = None,
+        correlation: str = "exponential",
+        precision: priors.Prior | float | None = None,
+        range: priors.Prior | float | None = None,
+        coef: Coef | None = None,
+        proxy: bool = True,
+        time_rho: priors.Prior | float | None = None,
+    ) -> "LatticeModel":
+        """One surface from several data sets, each at its own level.
+
+        ``posterior.select(source=name)`` is an ordinary posterior, with that source's ``risk``,
+        ``intercept``, ``loading`` and surface. Before that, a source's own draws have its name in
+        front, as in ``surveys_intercept``. With one source, no selecting is needed.
+
+        Parameters
+        ----------
+        sources : dict of Source
+        covariates, effects : optional
+            Rasters, and smooths of rasters. The sources share them as they do the field.
+        coef : Normal or dict of Normal, optional
+            For those covariates, and for the sources' own.
+
+        Examples
+        --------
+        >>> import gmrfcore as gm
+        >>> lattice = gm.Lattice.from_labels([[0, 0, 1, 1], [2, 2, 3, 3]])
+        >>> sources = {
+        ...     "reports": gm.Source([5, 9, 14, 30], [14] * 4),
+        ...     "surveys": gm.Source([2, 9], [20, 20], at=[[1, 1.5], [3, 0.5]], family="binomial"),
+        ... }
+        >>> model = gm.LatticeModel.from_sources(sources, lattice, precision=2, range=3)
+        >>> model.sample(1000, rng=1).select(source="surveys")["risk"].shape
+        (4, 1000, 2)
+        """
+        model = cls.__new__(cls)
+        options = Options(correlation, precision, range, coef, proxy, time_rho, covariates, effects)
+        model._build(read_sources(sources), lattice, options)
+        return model
+
+    def _build(self, sources: Mapping[str, Arguments], lattice: Lattice, options: Options) -> None:
+        self.lattice = check_lattice(lattice)
+        study, self._labels = build(sources, lattice, options)
+        self._problem = study if len(sources) > 1 else study.first
 
     def sample(
         self,
@@ -254,10 +237,17 @@ class LatticeModel(base.Model):
         -------
         Posterior
             With ``precision``, ``range`` and ``risk``, and where the model has them
-            ``intercept``, ``coef``, ``unstructured``, ``unstructured_precision`` and ``time_rho``.
+            ``intercept``, ``coef``, ``unstructured``, ``unstructured_precision``, ``time_rho``
+            and each effect's draws. For several sources, see `from_sources`.
         """
         problem, chains = self._problem, checks.integer(chains, "chains")
         sampler = _choose_sampler(problem, method, block_order, surface_draws, chains)
+        if keep is not None:
+            study, keep = sampler.study, checks.names(keep)
+            found = {k: [study.name(source, k) for source in study.sources] + [k] for k in keep}
+            keep = [
+                own for k in keep for own in [*filter(sampler.shapes.__contains__, found[k])] or [k]
+            ]
         settings = Settings(
             draws=draws,
             warmup=warmup,
@@ -272,72 +262,29 @@ class LatticeModel(base.Model):
         )
         info = {"model": "LatticeModel", "method": method}
         posterior = base.sample(sampler, self._context, info, settings)
-        for message in cautions.cautions(problem, sampler.padding, posterior):
+        for message in cautions.cautions(sampler.study, sampler.padding, posterior):
             warn(message)
         return posterior
 
     def __repr__(self) -> str:
-        parts = [self.lattice, self._problem.field.spectrum.name, *self._problem.hyper.members]
-        return f"LatticeModel({', '.join(map(str, parts))})"
+        study = Study.of(self._problem)
+        members = [name + repr(own)[len(own.name) :] for name, own in study.hyperparameters.items()]
+        return f"LatticeModel({self.lattice}, {', '.join([study.field.spectrum.name, *members])})"
 
-    def _context(self, run: runner.Run) -> Context:
-        problem, places = self._problem, self._places
-        rows = {places.dimension: places.mesh.regions.ids}
-        context = base.basic_context(
-            problem.observations, rows, problem.hyper.fixed, problem.regression
-        )
-        context.dims |= dict.fromkeys(["unstructured", "lognormal_ratio"], tuple(rows))
-        context.regions = places.mesh.regions if places.are_points else None
-        context.columns, field = problem.data.columns, problem.field
-        padding = vars(run.jobs[0].state("padding"))
-        prior = FieldPrior(
-            field.spectrum.name,
-            field.spectrum.proxy,
-            padding,
-            field.periods.calendar,
-            self._time,
-            self._area,
-        )
-        description = Description.of(problem, self._names, places.mesh.regions.ids)
-        context.description = dataclasses.replace(description, field_prior=prior)
-        context.weights = row_weights(problem.observations, mesh_of(problem.field.lattice))
-        totals, periods = [job.state("surface") for job in run.jobs], problem.field.periods
-        found = surfaces(problem, totals, context.quantity)
-        if periods.times is None:
-            (context.surface,) = found
-            if places.mesh is places.map or places.are_points:
-                context.surface.lattice = self.lattice
-            return context
-        context.surfaces, context.coords["time"] = found, periods.times
-        context.dims |= {"intercept": ("time",)} if problem.regression.has_intercept else {}
-        return context
+    def _context(self, run: Run) -> Context:
+        return context_of(Study.of(self._problem), self._labels, self.lattice, run)
+
+    @property
+    def _observations(self) -> Observations:
+        if isinstance(self._problem, Study) or self._problem.data.kind == "events":
+            raise ValueError(
+                "cross_validate takes neither several sources nor events. Leave rows out yourself, "
+                "as NaN in a source's observed."
+            )
+        return self._problem.observations
 
     def _require_proper(self) -> None:
-        super()._require_proper()
-        problem = self._problem
-        if problem.regression.has_intercept and problem.regression.precision[0] == 0:
-            _require_cases(problem.observations, problem.field.periods)
-
-
-def _require_cases(data: Observations, periods: Periods) -> None:
-    times = [] if periods.times is None else periods.times.tolist()
-    for time, rows in zip(times, periods.rows(), strict=False):
-        if not data.take(rows).bounds_level():
-            raise ValueError(
-                f"observed has no cases (or nothing but cases) at time {time!r}, so a flat "
-                "intercept has no posterior there. To forecast, leave that period out and use "
-                "Posterior.predict. Or give intercept a Normal prior, or False."
-            )
-
-
-def _warn_of_empty_periods(data: Observations, periods: Periods, has_intercept: bool) -> None:
-    if periods.times is not None and has_intercept and data.informative.any():
-        is_empty = np.bincount(periods.of_row, data.informative) == 0
-        for time in periods.times[is_empty][:1].tolist():
-            warn(
-                f"Time {time!r} has no data, so its level is only the intercept's prior. To "
-                "forecast from the fitted levels, leave it out and use Posterior.predict."
-            )
+        checking.require_proper(self._problem)
 
 
 def check_lattice(lattice: object) -> Lattice:
@@ -349,44 +296,24 @@ def check_lattice(lattice: object) -> Lattice:
     return lattice
 
 
-def _check_nugget(data: Observations, places: Places) -> None:
-    """It is added to a region's mean, which only the log link allows."""
-    is_gaussian = data.family_name == "gaussian"
-    if is_gaussian or not (data.link == "log" or places.are_points):
-        where = ", whose error it already is" if is_gaussian else ", except at points"
-        raise ValueError(f"unstructured does not apply to family={data.family_name!r}{where}.")
-
-
-def _range_parameter(given: priors.Prior | float | None, places: Places) -> Hyperparameter:
-    width, diagonal = places.scales()
-    longest = functions.LONGEST_RANGE * places.map.grid.cell_size
-    if given is None:
-        given = priors.LogUniform(width / 2, min(diagonal, longest))
-    if isinstance(given, priors.Improper):
-        raise ValueError("range needs a proper prior.")
-    upper = given.quantile(0.9) if isinstance(given, priors.Prior) else given
-    parameter = Hyperparameter("range", given, math.sqrt(width * diagonal), longest)
-    check_length(upper, "range", places.map)
-    if upper > longest:
-        raise ValueError(
-            f"range reaches {upper:g}, beyond the limit of {functions.LONGEST_RANGE:g} cells "
-            f"({longest:g}). It is in map units; shorten it, or use larger cells."
-        )
-    return parameter
-
-
 def _choose_sampler(
-    problem: Problem, method: str, order: int | None, surface_draws: int | None = 0, chains: int = 1
+    given: Problem | Study,
+    method: str,
+    order: int | None,
+    surface_draws: int | None = 0,
+    chains: int = 1,
 ) -> LatticeSampler:
     if checks.choice(method, "method", ("joint", "block")) == "joint":
         if order is not None:
             raise ValueError('block_order applies to method="block" only.')
-        return JointSampler(problem, surface_draws, chains)
+        return JointSampler(given, surface_draws, chains)
+    problem = Study.of(given).first
     unsupported = {
+        "sources": bool(problem.data.field_loading),
         "time": problem.field.periods.times is not None,
-        "points": bool(problem.canvas),
+        "points, or rows that leave part of the map": bool(problem.canvas),
         "covariates": bool(problem.regression.names),
-        "an unstructured effect": bool(problem.components),
+        "an unstructured effect or other effects": bool(problem.components),
         **problem.observations.beyond_poisson(),
         "proxy=False": not problem.field.spectrum.proxy,
         f"correlation={problem.field.spectrum.name!r}": problem.field.spectrum.name

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import fft
 
 from .._support.archive import record
-from .._support.types import Bools
+from .._support.types import Bools, Ints
 from ..correlation.spectrum import Spectrum
 
 MOST_INFLATION = 1.1
@@ -28,9 +28,23 @@ class Padding:
     left: int = 0
     right: int = 0
 
+    @property
+    def sides(self) -> dict[str, int]:
+        return {"top": self.top, "bottom": self.bottom, "left": self.left, "right": self.right}
+
     def apply(self, inside: Bools) -> Bools:
         """An array of the lattice's shape, extended with False."""
         return np.pad(inside, np.reshape(astuple(self), (2, 2)))
+
+    def shape(self, own: tuple[int, int]) -> tuple[int, int]:
+        """That of a lattice once it is padded."""
+        return own[0] + self.top + self.bottom, own[1] + self.left + self.right
+
+    def moved(self, nodes: Ints, own: tuple[int, int]) -> Ints:
+        """From nodes of a stack of lattices of this shape to those of the padded ones."""
+        period, cell = np.divmod(nodes.astype(np.intp), own[0] * own[1])
+        (row, column), shape = np.divmod(cell, own[1]), self.shape(own)
+        return (period * shape[0] + row + self.top) * shape[1] + column + self.left
 
 
 def inflation(inside: Bools, correlation: str, proxy: bool, range_: float) -> float:

@@ -27,7 +27,7 @@ def pixels_of(problem: Problem, layer: int) -> tuple[Floats, Ints, Floats]:
     """For each pixel, or else each piece: the layer's value, the row, and the weight in that."""
     data, weights = problem.data, problem.field.lattice.weights
     rows = np.repeat(np.arange(weights.shape[0]), np.diff(weights.indptr))
-    means = data.regression.design[rows, data.layer_betas[layer]]
+    means = data.design[rows, data.layer_betas[layer]]
     if (table := data.layers.pixels) is None:
         return means + data.layers.on_pieces[layer], rows, weights.data
     is_first = np.diff(table.pieces.ravel(), prepend=-1).reshape(table.pieces.shape) != 0
@@ -43,6 +43,8 @@ def plateaus(problem: Problem) -> Iterator[Plateau]:
     for layer, beta in enumerate(
         problem.data.layer_betas.tolist() if data.link != "identity" else []
     ):
+        if beta >= len(problem.regression.mean):  # it is of a smooth, whose prior holds it
+            continue
         values, rows, weights = pixels_of(problem, layer)
         reaches, tolerance = {}, 1e-5 * np.ptp(values)
         for sign in -1, 1:

@@ -10,6 +10,7 @@ from .._support.memory import memory_limit
 from .._support.types import Identity, Ints
 from ..mcmc.chain import Sampler
 from ..model.problem import Problem
+from ..model.study import Study
 from ..results.totals import SurfaceTotals
 from .padding import Padding
 
@@ -23,24 +24,32 @@ class LatticeSampler(Sampler):
 
     def __init__(
         self,
-        problem: Problem,
+        problem: Problem | Study,
         stats: dict[str, tuple[int, ...]],
         surface_draws: int | None,
         chains: int,
     ) -> None:
-        self.problem, self.padding, field = problem, Padding(), problem.drawn.field
-        regional = problem.observations.values.shape
-        log_link = problem.observations.link == "log" and not problem.canvas
-        self.stats = stats | ({"lognormal_ratio": regional} if log_link else {})
-        self.shapes = {
-            **{member.name: () for member in problem.hyper.members},
-            **problem.regression.shapes,
-            **{component.name: component.shape for component in problem.components},
-            "risk": regional,
-            **self.stats,
-        }
-        n_nodes = len(field.nodes) + sum(map(len, field.outer_nodes))
-        self.kept_bytes = 4.0 * n_nodes + 8 * regional[0]  # of one whole surface
+        self.study = study = Study.of(problem)
+        self.problem, self.padding, self.stats = study.first, Padding(), dict(stats)
+        self.shapes = dict.fromkeys(study.hyperparameters, ())
+        self.kept_bytes = 0.0  # of one whole surface of each source
+        for source, own in study.sources.items():
+            regional, field = own.reported.observations.values.shape, own.drawn.field
+            shapes = {
+                **{k: v for k, v in own.regression.shapes.items() if k != "coef"},
+                **({"coef": (n,)} if (n := int(study.own_columns(source).sum())) else {}),
+                **{component.name: component.shape for component in own.components},
+                "risk": regional,
+            }
+            if n := int(np.sum(~study.own_columns(source))):
+                self.shapes["coef"] = (n,)
+            self.shapes |= {study.name(source, name): shape for name, shape in shapes.items()}
+            if own.has_lognormal_ratio:
+                self.stats[study.name(source, "lognormal_ratio")] = regional
+            n_nodes = len(field.nodes) + sum(map(len, field.outer_nodes))
+            n_nodes += sum(len(effect.nodes) for effect in own.kept_effects)
+            self.kept_bytes += 4.0 * n_nodes + 8 * field.lattice.n_regions
+        self.shapes |= self.stats
         if surface_draws is None:
             room = min(_KEPT_BYTES, memory_limit() / 6) // (chains * self.kept_bytes)
             enough = max(_ENOUGH_A_CHAIN, math.ceil(_ENOUGH_KEPT / chains))
@@ -51,6 +60,14 @@ class LatticeSampler(Sampler):
 
     def _identity(self) -> Identity:
         """Its form is fixed by the checkpoints that users have, so it must not change."""
+        problem, study = self.problem, self.study
+        is_plain = all(own.name == "unstructured" for own in problem.components)
+        if is_plain and not (problem.canvas or problem.data.field_loading):
+            return self._plain_identity()
+        parts = [(name, _identity_of(own)) for name, own in study.sources.items()]
+        return parts, study.periods.of_row, study.periods.gaps, self.surface_draws
+
+    def _plain_identity(self) -> Identity:
         problem, field, data = self.problem, self.problem.field, self.problem.data
         lattice, fixed, on_nodes = field.lattice, data.regression, data.layers.on_nodes
         if data.observations.link == "log":
@@ -69,27 +86,34 @@ class LatticeSampler(Sampler):
             on_nodes,
             *(data.layers.pixels.identity() if data.layers.pixels else ()),
             *(() if periods.times is None else (periods.of_row, periods.gaps)),
-            *((drawn.field.nodes, drawn.data.layers.on_nodes) if (drawn := problem.canvas) else ()),
         )
 
     def chain_bytes(self, draws: int) -> float:
-        field, kept = self.problem.field, min(draws, self.most_kept)
-        return 200.0 * math.prod(field.lattice.shape) * field.periods.n + 2 * kept * self.kept_bytes
+        n_cells = math.prod(self.study.field.lattice.shape) * self.study.periods.n
+        return 200.0 * n_cells + 2 * min(draws, self.most_kept) * self.kept_bytes
 
-    def padded(self) -> Problem:
-        """The problem on the lattice that the chains use."""
-        if self.padding == Padding():
-            return self.problem
-        return self.problem.extended(**vars(self.padding))
-
-    def outer_nodes(self) -> Ints:
+    def outer_nodes(self, source: str = "") -> Ints:
         """The nodes outside the regions at which the field is kept, on the padded lattice."""
-        field = self.problem.drawn.field
-        chosen = np.zeros((field.periods.n, *field.lattice.shape), bool)
-        for own, nodes in zip(chosen, field.outer_nodes, strict=True):
-            own.flat[nodes] = True
-        return np.flatnonzero([self.padding.apply(own) for own in chosen])
+        field = self.study.sources[source].drawn.field
+        size = math.prod(field.lattice.shape)
+        nodes = np.concatenate([k * size + own for k, own in enumerate(field.outer_nodes)])
+        return self.padding.moved(self.study.stacked(source, nodes), field.lattice.shape)
 
-    def new_totals(self) -> SurfaceTotals:
+    def new_totals(self, source: str = "") -> SurfaceTotals:
         """An empty accumulator for one chain."""
-        return SurfaceTotals(len(self.problem.drawn.field.nodes), self.most_kept)
+        return SurfaceTotals(len(self.study.sources[source].drawn.field.nodes), self.most_kept)
+
+
+def _identity_of(problem: Problem) -> Identity:
+    data, lattice, layers = problem.data, problem.field.lattice, problem.data.layers
+    return (
+        [part.identity() for part in (data.observations, data.regression, problem.hyper)],
+        (lattice.shape, lattice.cell_size, lattice.weights, data.kind, sorted(data.shared)),
+        (problem.field.spectrum.name, problem.field.spectrum.proxy),
+        (layers.on_nodes, layers.on_pieces, layers.pixels.identity() if layers.pixels else ()),
+        [
+            (own.name, problem.loading(own), own.blocks[0].terms[0].matrix)
+            for own in problem.components
+        ],
+        _identity_of(problem.canvas) if problem.canvas else (),
+    )

@@ -22,10 +22,12 @@ def surfaces(
     quantity: Quantity,
 ) -> list[Surface]:
     """Each has its period's intercept, regions and layers."""
-    names, has_rows = [member.name for member in problem.hyper.members], not problem.canvas
+    names, kind = [member.name for member in problem.hyper.members], problem.data.kind
+    effects, has_rows = [own.name for own in problem.kept_effects], kind != "points"
+    n_rows = len(problem.reported.observations.values) * has_rows
     problem = problem.drawn
     data, fixed, regional = problem.observations, problem.regression, problem.data.regional_design()
-    whole = dataclasses.replace(Kept.of_chains(totals, data, names), has_rows=has_rows)
+    whole = dataclasses.replace(Kept.of_chains(totals, data, names, effects), has_rows=has_rows)
     moments, columns = pooled_moments(totals), problem.data.columns
     inner = np.cumsum([0, *(mesh.inside.sum() for mesh in problem.field.meshes)])
     outer = np.cumsum([0, *map(len, problem.field.outer_nodes)])
@@ -36,15 +38,19 @@ def surfaces(
         nodes = slice(*inner[k : k + 2])
         own = [k] * fixed.has_intercept + list(range(fixed.n_intercepts, regional.shape[1]))
         design = Design(
-            names=[""] * fixed.has_intercept + fixed.names,
+            names=[problem.data.beta_names[j] for j in own],
             regional=regional[rows][:, own],
             layers={name: series[k] for name, series in problem.data.layers.given.items()},
             on_nodes=problem.data.layers.on_nodes[:, nodes],
             covariates=problem.data.covariates,
-            columns={k: v.take(rows) for k, v in columns.items()} if has_rows else columns,
+            columns={k: v.take(rows[rows < n_rows]) for k, v in columns.items()}
+            if has_rows
+            else columns,
             outer_nodes=problem.field.outer_nodes[k],
         )
         kept = whole.part(nodes, rows, own, slice(*outer[k : k + 2]))
+        if has_rows and rows.max() >= n_rows:
+            kept = dataclasses.replace(kept, n_rows=int(np.count_nonzero(rows < n_rows)))
         kept = kept if kept.betas is None else dataclasses.replace(kept, design=design)
         result.append(Surface(Lattice(mesh), moments[:, nodes], kept, weights[rows], quantity))
     return result

@@ -88,7 +88,9 @@ class BlockSampler(LatticeSampler):
 
     def _lay_out(self, padding: Padding) -> None:
         self.padding = padding
-        self.widened = self.padded()
+        self.widened = (
+            self.problem.extended(**padding.sides) if padding != Padding() else self.problem
+        )
         self.nodes = np.flatnonzero(self.widened.field.lattice.inside)
         self.weights = self.widened.field.lattice.weights[:, self.nodes]
         self.layout = BlockLayout(self.widened, self.nodes, self.weights)
@@ -103,7 +105,7 @@ class BlockSampler(LatticeSampler):
         legacy.upgrade(states, self.problem.observations.link)
         paddings = [state["padding"] for state in states if state]
         if not paddings and mesh_of(self.problem.field.lattice).has_default_buffer:
-            paddings = [Pilot(self.problem, warmup).padding_needed()]
+            paddings = [Pilot(self.study, warmup).padding_needed()]
         if paddings and paddings[0] != self.padding:
             self._lay_out(paddings[0])
 

@@ -4,7 +4,7 @@ from gmrfcore.surface.joint._chart cimport Chart, Scales
 from gmrfcore.surface.joint._cosine cimport Transform
 from gmrfcore.surface.joint._kriging cimport Kriging
 from gmrfcore.surface.joint._modes cimport Modes
-from gmrfcore.surface.joint._pieces cimport Pieces
+from gmrfcore.surface.joint._pieces cimport Sparse
 from gmrfcore.surface.joint._regions cimport Regions
 from gmrfcore.surface.joint._slack cimport Slack
 
@@ -26,12 +26,13 @@ cdef class Density:
     cdef Kriging kriging
     cdef Transform transform
     cdef Slack slack
-    cdef readonly Pieces pieces
-    cdef Regions regions
+    cdef readonly Regions regions
+    cdef Py_ssize_t n_betas, n_window
     cdef readonly Parts parts
     cdef Scales* scales
     cdef const double[::1] beta_centre, prior_mean, prior_precision
-    cdef const double[:, ::1] beta_basis
+    cdef Sparse beta_basis
+    cdef const int[::1] beta_scales
     cdef double[::1] white, white_gradient, betas, beta_gradient
     cdef readonly double[::1] given
     cdef float[::1] window

@@ -3,7 +3,6 @@ from ._chart import Chart
 from ._cosine import Transform
 from ._kriging import Kriging
 from ._modes import Modes
-from ._pieces import Pieces
 from ._regions import Regions
 from ._slack import Slack
 from .betas import BetaBasis
@@ -19,7 +18,7 @@ class Point:
     def __init__(self, density: Density) -> None: ...
 
 class Density:
-    pieces: Pieces
+    regions: Regions
     given: Floats
     parts: dict[str, int]
     def __init__(
@@ -30,7 +29,6 @@ class Density:
         kriging: Kriging,
         transform: Transform,
         slack: Slack | None,
-        pieces: Pieces,
         regions: Regions,
         betas: BetaBasis,
     ) -> None: ...

@@ -1,6 +1,7 @@
 from cython cimport floating
 
 from gmrfcore.surface.joint._chart cimport Scales
+from gmrfcore.surface.joint._matheron cimport Matheron
 from gmrfcore.surface.joint._modes cimport Modes
 
 
@@ -10,6 +11,7 @@ cdef class Kriging:
     cdef const int[::1] block, starts
     cdef const double[:, ::1] patterns, inverse
     cdef list owners
+    cdef Matheron lead
     cdef size_t[::1] matherons
     cdef double[::1] sd, slope
     # Periods by the block's modes.

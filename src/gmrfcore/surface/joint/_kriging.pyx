@@ -2,7 +2,8 @@
 
 A block of the lowest modes moves. Through time it is a sum of patterns, which are nearly
 independent under both the prior and the stand-in. So each is conditioned alone, by _matheron.pyx.
-The change in the log prior is exact whatever the patterns are. kriging.py fits the stand-in.
+A `lead` part, which has no modes, first moves the betas that the patterns are given. The change in
+the log prior is exact whatever the patterns are. kriging.py fits the stand-in.
 """
 
 import numpy as np
@@ -14,6 +15,8 @@ from scipy.linalg.cython_blas cimport dgemm
 from gmrfcore.surface.joint._chart cimport Scales
 from gmrfcore.surface.joint._matheron cimport Matheron
 
+from gmrfcore.surface.joint._scaled import Scaled
+
 
 cdef class Kriging:
     """One chain's workspace for a kriging.KrigingPlan."""
@@ -24,11 +27,13 @@ cdef class Kriging:
         self.block = np.add.outer(firsts, plan.block).ravel().astype(np.intc)
         self.patterns, self.inverse = plan.patterns, plan.inverse
         self.owners = [
-            Matheron(part, modes.periods, row) for part, row in zip(plan.parts, plan.inverse)
+            (Scaled if part.scaling else Matheron)(part, modes.periods, row)
+            for part, row in zip(plan.every_part, [*plan.inverse, plan.inverse[0]])
         ]
+        self.lead = self.owners[self.n_periods] if plan.lead else None
         self.matherons = np.array([<size_t><void*>owner for owner in self.owners], np.uintp)
-        self.starts = np.cumsum([0, *[len(part.data) for part in plan.parts]], dtype=np.intc)
-        self.n_functionals = self.starts[self.n_periods]
+        self.starts = np.cumsum([0, *[len(part.data) for part in plan.every_part]], dtype=np.intc)
+        self.n_functionals = self.starts[len(self.owners)]
         self.sd, self.slope = np.zeros((2, self.n_modes))
         (
             self.prior_draw, self.shift, self.product, self.zeros, self.by_pattern, self.in_field,
@@ -44,7 +49,11 @@ cdef class Kriging:
         """
         cdef floating* sd = <floating*>&self.modes.sd[0]
         cdef int f, k
-        cdef double total = 0
+        cdef double total = 0, no_mode = 0
+        if self.lead is not None:
+            total += self.lead.forward(
+                scales, noise + self.starts[self.n_periods], &no_mode, betas, floating is double
+            )
         for f in range(self.n_modes):
             self.sd[f], self.slope[f] = sd[self.block[f]], self.modes.slope[self.block[f]]
         for f in range(self.block.shape[0]):
@@ -71,7 +80,8 @@ cdef class Kriging:
         """
         cdef float* gradient = &self.modes.gradient[0]
         cdef float* coefficients = <float*>&self.modes.coefficients[0]
-        cdef int f, k
+        cdef int f, k, last = self.starts[self.n_periods]
+        cdef double no_mode = 0
         self.modes.periods.shift_backward(
             scales, self.n_modes, &self.prior_draw[0], &self.shift[0], &self.zeros[0], &self.sd[0],
             &self.slope[0], &self.in_field[0], &self.in_shift[0],
@@ -84,6 +94,8 @@ cdef class Kriging:
                 scales, noise + self.starts[k], &self.by_pattern[k * self.n_modes], betas,
                 force + self.starts[k],
             )
+        if self.lead is not None:
+            self.lead.backward(scales, noise + last, &no_mode, betas, force + last)
         self._turn(&self.inverse[0, 0], "T", &self.by_pattern[0], &self.in_shift[0])
         for f in range(self.block.shape[0]):
             gradient[self.block[f]] += <float>(self.in_field[f] + self.in_shift[f])

@@ -27,10 +27,13 @@ cdef class Matheron:
     cdef void backward(
         self, Scales* scales, const double* noise, double* modes, double* betas, double* force
     ) noexcept nogil
+    cdef void _prepare(self, const Scales* scales, double* w) noexcept nogil
     cdef double _factorize(self, const Scales* scales, bint exact) noexcept nogil
     cdef double _eigenvalue(self, int k) noexcept nogil
     cdef void _solve(self, double* x) noexcept nogil
     cdef void _apply(self, bint exact, const double* by_mode, double* out) noexcept nogil
     cdef void _spread(self, bint exact, const double* by_functional, double* out) noexcept nogil
+    cdef void _size_backward(self, Scales* scales, const double* by_knot) noexcept nogil
+    cdef void _pulls_backward(self, Scales* scales, double by_drift) noexcept nogil
     cdef void _noise_backward(self, Scales* scales, const double* noise) noexcept nogil
     cdef Band _band(self) noexcept nogil

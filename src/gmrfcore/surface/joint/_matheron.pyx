@@ -83,14 +83,9 @@ cdef class Matheron:
             modes[f] = self.gain[f] * self.spread_alpha[f]
         return total
 
-    cdef double _factorize(self, const Scales* scales, bint exact) noexcept nogil:
-        """Set the noise, S and the factor of K. If `exact`, return log(det noise / det K) / 2."""
-        cdef Band band = self._band()
-        cdef int f, i, j, k, n = self.n_functionals, knot = scales.blend.first
-        cdef double[3] w
-        cdef double total = 0
-        cdef double* column
-        cdef (const double*) first, second, third
+    cdef void _prepare(self, const Scales* scales, double* w) noexcept nogil:
+        """Set S and the sizes of the noise. `w` gets the weights of three knots' Gram matrices."""
+        cdef int f, j, knot = scales.blend.first
         self.share = self.periods.log_variance(&self.weights[0])
         self.level = blended(&scales.blend, &self.level_curve[0])
         self.level.value += self.share.value
@@ -111,6 +106,15 @@ cdef class Matheron:
                 + w[2] * self.variances[knot + 2, f]
             )
 
+    cdef double _factorize(self, const Scales* scales, bint exact) noexcept nogil:
+        """Set the noise and the factor of K. If `exact`, return log(det noise / det K) / 2."""
+        cdef Band band = self._band()
+        cdef int i, j, k, n = self.n_functionals, knot = scales.blend.first
+        cdef double[3] w
+        cdef double total = 0
+        cdef double* column
+        cdef (const double*) first, second, third
+        self._prepare(scales, w)
         for k in range(padded(n)):
             column = band.values + k * band.stride
             memset(column + max(k, n), 0, (padded(n) - max(k, n)) * sizeof(double))
@@ -138,7 +142,7 @@ cdef class Matheron:
         `force` gets the gradient in the noise.
         """
         cdef int f, j, k, knot = scales.blend.first
-        cdef double in_gain, by_level = 0
+        cdef double in_gain
         cdef double[3] by_knot = [0, 0, 0]
         for f in range(self.n_modes):
             self.spread_adjoint[f] = self.gain[f] * modes[f]
@@ -165,19 +169,25 @@ cdef class Matheron:
                 by_knot[j] += in_gain * self.variances[knot + j, f]
 
         # The force of log det K comes from its eigenvalues by knot, which is close and quick.
-        cdef double size = self.size, eigenvalue
+        cdef double eigenvalue
         for k in range(self.n_functionals):
             eigenvalue = self._eigenvalue(k)
             self.by_functional[k] = 1 / eigenvalue
             for j in range(3):
                 by_knot[j] -= self.eigenvalues[knot + j, k] / (2 * eigenvalue)
+        self._size_backward(scales, by_knot)
+        self._noise_backward(scales, noise)
+
+    cdef void _size_backward(self, Scales* scales, const double* by_knot) noexcept nogil:
+        """From the gradient in the weights of the knots to that in the scales."""
+        cdef int j
+        cdef double size = self.size, by_level = 0
         for j in range(3):
             by_level += size * scales.blend.weight[j] * by_knot[j]
             scales.gradient[scales.range] += size * scales.blend.slope[j] * by_knot[j]
         scales.gradient[scales.range] += by_level * self.level.slope
         scales.gradient[scales.precision] -= by_level
         scales.gradient[scales.time] += by_level * self.share.slope
-        self._noise_backward(scales, noise)
 
     cdef void _noise_backward(self, Scales* scales, const double* noise) noexcept nogil:
         """The gradient in the scales through `sizes`. `by_functional` has the diagonal of K^-1."""
@@ -192,6 +202,12 @@ cdef class Matheron:
             for j in range(self.sizes.shape[0]):
                 pulls[j] += pull * self.noise_shares[k, j] * self.sizes[j]
             by_drift -= self.adjoint[k] * self.drift[k] * self.roughness
+        self._pulls_backward(scales, by_drift)
+
+    cdef void _pulls_backward(self, Scales* scales, double by_drift) noexcept nogil:
+        """From the gradients in the logs of `sizes` and of the drift to that in the scales."""
+        cdef double* pulls = &self.pulls[0]
+        cdef int j
         scales.gradient[scales.time] += pulls[self.rough_noise] * self.share.slope
         scales.gradient[scales.time] += pulls[self.steps_noise] * self.periods.conditional.slope
         pulls[self.rough_noise] += by_drift

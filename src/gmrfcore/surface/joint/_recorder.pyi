@@ -1,10 +1,14 @@
 from ..._support.types import Floats
 from .._totals import Totals
 from ._pieces import Pieces
-from .domain import NodeTable
+from .tables import SourceTable
 
 class Recorder:
+    pieces: Pieces
     field: Floats
     factor: Floats
     level: float
-    def __init__(self, table: NodeTable, pieces: Pieces, totals: Totals) -> None: ...
+    loading: float
+    def __init__(
+        self, source: SourceTable, pieces: Pieces, totals: Totals, following: Recorder | None
+    ) -> None: ...

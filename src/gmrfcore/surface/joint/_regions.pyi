@@ -1,6 +1,15 @@
-from ...model._likelihood import Likelihood
-from .chart import ScaleTable
+from ._pieces import Pieces
 from .survey import StandIn
+from .tables import SourceTable
 
 class Regions:
-    def __init__(self, stand_in: StandIn, likelihood: Likelihood, table: ScaleTable) -> None: ...
+    following: Regions | None
+    pieces: Pieces
+    def __init__(
+        self,
+        source: SourceTable,
+        stand_in: StandIn,
+        n_window: int,
+        n_newton: int,
+        following: Regions | None,
+    ) -> None: ...

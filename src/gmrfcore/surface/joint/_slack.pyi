@@ -1,10 +1,15 @@
 from ._cosine import Transform
 from ._modes import Modes
-from ._pieces import Pieces
 from ._regions import Regions
+from .chart import SourcePlaces
 from .slack import SlackPlan
 
 class Slack:
     def __init__(
-        self, plan: SlackPlan, transform: Transform, modes: Modes, pieces: Pieces, regions: Regions
+        self,
+        plan: SlackPlan,
+        transform: Transform,
+        modes: Modes,
+        regions: Regions,
+        places: list[SourcePlaces],
     ) -> None: ...

@@ -46,8 +46,8 @@ cdef class Batch:
 
     def __init__(self, Py_ssize_t n_rows, Density density):
         self.scales = np.zeros((n_rows, len(density.chart.fixed)))
-        self.betas = np.zeros((n_rows, density.pieces.n_betas))
-        shape = 3, n_rows, density.pieces.n_regions
+        self.betas = np.zeros((n_rows, density.n_betas))
+        shape = 3, n_rows, density.regions.n_all_regions
         self.predictor, self.effect, self.lognormal_ratio = np.zeros(shape)
         self.acceptance, self.n_steps = np.zeros((2, n_rows))
 
@@ -133,8 +133,7 @@ cdef class Trajectories:
                     control.step = tuned(control.step, excess, control.count)
                     control.step = min(max(control.step, control.least), control.greatest)
                 else:
-                    recorder.add(self.point)
-                    recorder.lognormal_ratio(self.point, &rows.lognormal_ratio[row, 0])
+                    recorder.add(self.point, &rows.lognormal_ratio[row, 0])
         return control
 
     cdef Report _iterate(self, StepControl control, bitgen_t* bits) noexcept nogil:

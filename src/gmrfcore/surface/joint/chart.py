@@ -1,8 +1,8 @@
 """Coordinates in which the hyperparameters' posterior is nearly standard normal.
 
 A hyperparameter's scale is its logarithm: for the range in cells, for a variance that of the
-precision, and for the correlation between periods that of the correlation time. From a position,
-_chart.pyx reaches the scales in four maps:
+precision, and for the correlation between periods that of the correlation time. That of a loading
+is linear. From a position, _chart.pyx reaches the scales in four maps:
 
     linear   centre + root @ position
     bend     a standard deviation that may be near 0 has a long tail on the log scale, and a wall
@@ -23,8 +23,10 @@ from ..._support.archive import record
 from ..._support.types import Draws, Floats
 from ...correlation import functions
 from ...mcmc.adaptation import fit_student
-from ...model.hyperparameters import Hyperparameter
+from ...model.components import Component
+from ...model.hyperparameters import Hyperparameter, Loading
 from ...model.problem import Problem
+from ...model.study import Study
 from ...priors import Improper
 
 _KNOT_SPACING = 0.25  # in the log range; a spectrum's shape changes little over it
@@ -42,13 +44,17 @@ class Places:
     range: int
     precision: int
     time: int
-    effect: int  # the precision of the unstructured effect
-    parameters: list[int]  # the family's
     spare: int  # the last scale, which stays at zero
 
-    @property
-    def has_effect(self) -> bool:
-        return self.effect != self.spare
+
+@dataclass(frozen=True)
+class SourcePlaces:
+    """The same for those of one source."""
+
+    effect: int  # the precision of its nugget
+    parameters: list[int]  # the family's
+    loading: int
+    spare: int
 
     @property
     def dispersion(self) -> int:
@@ -104,20 +110,22 @@ class ChartPlan:
 
 
 class ScaleTable:
-    """A problem's hyperparameters as scales: the free ones' axes, and the values of the others."""
+    """A study's hyperparameters as scales: the free ones' axes, and the values of the others."""
 
-    def __init__(self, problem: Problem) -> None:
-        field, self.members = problem.field, problem.hyper.members
-        self.n_rows = int(problem.observations.informative.sum())
-        place, spare = self.members.index, len(self.members)
+    def __init__(self, study: Study, n_rows: int) -> None:
+        field, self.names, self.n_rows = study.field, list(study.hyperparameters), n_rows
+        self.members, spare = list(study.hyperparameters.values()), len(self.names)
         self.places = places = Places(
-            range=place(field.range),
-            precision=place(field.precision),
-            time=place(field.persistence) if field.persistence else spare,
-            effect=place(problem.components[0].precision) if problem.components else spare,
-            parameters=list(map(place, problem.data.parameters)),
-            spare=spare,
+            self.place(field.range),
+            self.place(field.precision),
+            self.place(field.persistence),
+            spare,
         )
+        self.n_nodes = {
+            self.place(own.precision): len(own.nodes)
+            for problem in study.sources.values()
+            for own in problem.components
+        }
         self.origins = math.log(field.lattice.cell_size) * (np.arange(spare + 1) == places.range)
         self.axes, self.fixed = list[Axis](), np.zeros(spare + 1)
         # The range comes first, because the ridge depends on it.
@@ -130,6 +138,17 @@ class ScaleTable:
             softness = min((high - low) / 4, 0.5)
             self.axes.append(Axis(scale, member, self.origins[scale], low, high, softness))
         self.knots = self._knots()
+
+    def place(self, member: Hyperparameter | None) -> int:
+        return self.members.index(member) if member else len(self.members)
+
+    def places_of(self, problem: Problem, nugget: Component | None) -> SourcePlaces:
+        return SourcePlaces(
+            effect=self.place(nugget.precision if nugget else None),
+            parameters=list(map(self.place, problem.data.parameters)),
+            loading=self.place(problem.data.field_loading),
+            spare=self.places.spare,
+        )
 
     def _scale(self, place: int, coordinate: float) -> float:
         return self.members[place].power * (coordinate - self.origins[place])
@@ -156,14 +175,17 @@ class ScaleTable:
             margin = min((member.high - member.low) / 4, 0.2)
             centre = min(max(member.centre, member.low + margin), member.high - margin)
             scales[axis.scale] = self._scale(axis.scale, centre)
-            sds[axis.scale] = min(2 / math.sqrt(self.n_rows + 8), prior_sd(member), margin * 2)
+            n = min(self.n_rows, self.n_nodes.get(axis.scale, self.n_rows))
+            sds[axis.scale] = min(2 / math.sqrt(n + 8), prior_sd(member), margin * 2)
         return scales, sds
 
     def reported(self, scales: Floats) -> Draws:
         """The hyperparameters by name, from scales on the last axis."""
         return {
-            member.name: member.value(own / member.power + origin) if member.prior else member.fixed
-            for member, own, origin in zip(self.members, scales.T, self.origins, strict=False)
+            name: member.value(own / member.power + origin) if member.prior else member.fixed
+            for name, member, own, origin in zip(
+                self.names, self.members, scales.T, self.origins, strict=False
+            )
         }
 
 
@@ -172,7 +194,7 @@ def prior_sd(member: Hyperparameter) -> float:
     if member.prior is None or isinstance(member.prior, Improper):
         return math.inf
     low, high = member.prior.quantile([0.16, 0.84])
-    if not 0 < low < high:
+    if not (0 < low < high or isinstance(member, Loading)):
         return math.inf
     return abs(member.power**2 * (member.coordinate(high) - member.coordinate(low))) / 2
 
@@ -182,7 +204,9 @@ def fit_chart(table: ScaleTable, history: Floats, ridge: Floats) -> ChartPlan:
     values = _straighten(table, ridge, history)
     crossovers = np.array(
         [
-            _NO_CROSSOVER if axis.scale == table.places.range else _fit_crossover(column)
+            _NO_CROSSOVER
+            if axis.scale == table.places.range or isinstance(axis.member, Loading)
+            else _fit_crossover(column)
             for axis, column in zip(table.axes, values.T, strict=True)
         ]
     )

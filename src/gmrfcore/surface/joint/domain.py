@@ -1,4 +1,8 @@
-"""A lattice problem as the default sampler's kernels read it. Nothing here is learned."""
+"""A study as the default sampler's kernels read it. Nothing here is learned.
+
+A *site* is the rows of one source at one place in one period. They see the same field, so the
+approximations take them together.
+"""
 
 import functools
 import math
@@ -11,13 +15,16 @@ from ..._support.memory import aligned_zeros, require_memory
 from ..._support.types import Array, Floats, Ints
 from ...correlation import functions, spectrum
 from ...lattice.lattice import mesh_of
-from ...lattice.overlaps import strata_shares
-from ...model.problem import Problem
-from ...results.pooling import row_weights
+from ...lattice.periods import Periods
+from ...model.components import Component
+from ...model.study import Study
+from ..padding import Padding
 from . import chart
 from ._cosine import STRIP_WIDTH, Transform
+from .coefficients import Coefficients, nugget_of
 from .cosine import CosineLayout
-from .pixels import PixelTable
+from .sites import means_of
+from .tables import SourceTable, node_table, piece_table
 
 _MOST_LOW_MODES = 6000  # more than any kriging can afford; see kriging.block_size
 
@@ -36,61 +43,51 @@ class SpectrumTable:
     log_sds: Array | None  # by knot, from the one before the first, and by mode
 
 
-@dataclass(frozen=True)
-class PieceTable:
-    """The pieces of the regions, region by region. See _pieces.pyx."""
-
-    link: str
-    starts: Ints
-    nodes: Ints  # in the window
-    weights: Floats
-    design: Floats  # regions by betas
-    betas_on_pieces: Ints
-    covariates: Floats  # of those betas by piece, less their regional means
-    pixels: PixelTable | None
-
-
-@dataclass(frozen=True)
-class NodeTable:
-    """What makes a surface on the nodes inside."""
-
-    link: str
-    has_effects: bool  # whether its regions have the rows' unstructured ones
-    betas_on_nodes: Ints
-    nodes: Ints  # in the window
-    shares: sparse.csr_array  # nodes by regions
-    design: Floats  # regions by betas, with the overall means of the covariates on the nodes
-    covariates: Floats  # those covariates less their means
-    is_uniform: bool  # whether nothing but the field and those covariates tells regions apart
-
-
 class Domain:
-    """The tables of a problem, and the approximations by range that every fit draws on."""
+    """The tables of a study, and the approximations by range that every fit draws on.
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem = problem
-        lattice = problem.field.lattice
-        self.nodes, self.periods = problem.field.nodes, problem.field.periods
-        self.weights = self.periods.stacked(lattice.weights)[:, self.nodes]
-        needed = np.union1d(self.nodes, problem.drawn.field.nodes)
-        self.layout = CosineLayout(lattice.shape, needed, self.periods.n)
-        self.window_nodes = self.layout.window_index(self.nodes).astype(np.intc)
-        self.cells = self.nodes % math.prod(lattice.shape)
-        self.scales = chart.ScaleTable(problem)
+    `nodes` are those that a row covers, in the stack of periods. Their order does not depend on
+    the padding, and `cells` has their places on the padded lattice.
+    """
+
+    def __init__(self, study: Study, padding: Padding) -> None:
+        self.study, self.padding, field, rows = study, padding, study.field, study.periods
+        self.shape = padding.shape(field.lattice.shape)
+        self.prior = spectrum.Spectrum(field.spectrum.name, self.shape, field.spectrum.proxy)
+        own, drawn = (
+            [
+                study.stacked(k, part.field.nodes)
+                for k, part in zip(study.sources, parts, strict=True)
+            ]
+            for parts in (study.sources.values(), [part.drawn for part in study.sources.values()])
+        )
+        self.nodes = np.unique(np.concatenate(own))
+        self.layout = CosineLayout(self.shape, self.padded(np.concatenate(own + drawn)), rows.n)
+        self.window_nodes = self.in_window(self.nodes)
+        self.cells = self.padded(self.nodes) % math.prod(self.shape)
+        keys = rows.of_row * (rows.area.max() + 1) + rows.area
+        _, firsts, self.site = np.unique(keys, return_index=True, return_inverse=True)
+        self.periods = Periods(rows.times, rows.of_row[firsts], rows.area[firsts], rows.calendar)
+
+        nuggets = {name: nugget_of(problem) for name, problem in study.sources.items()}
+        self.coefficients = Coefficients(study, nuggets)
+        beliefs = self.coefficients.beliefs
+        self.source_of_site, self.n_sites = beliefs.source[firsts], len(firsts)
+        self.scales = chart.ScaleTable(study, len(np.unique(self.site[beliefs.informative])))
         self.axes, self.knots, self.places = self.scales.axes, self.scales.knots, self.scales.places
         self.spectrum = self._spectrum_table()
-        self.surface = self._node_table()
-        self.pieces = self._piece_table()
+        self.sources = [self._source_table(name, nugget) for name, nugget in nuggets.items()]
+        self.weights = self._by_row("weights")
 
         # The kriging takes its modes from the lowest frequencies.
-        radii = np.hypot.outer(*problem.field.spectrum.frequencies)
+        radii = np.hypot.outer(*self.prior.frequencies)
         self.low_modes = np.argsort(radii, axis=None, kind="stable")[:_MOST_LOW_MODES]
         self.steps = self._step_shapes()
-        within = np.minimum(radii**2 * np.median(np.diff(self.weights.indptr)) / 12, 1) + 1e-12
+        within = np.minimum(radii**2 * np.median(np.diff(self.steps.indptr)) / 12, 1) + 1e-12
         power = self._step_power()
         by_knot = []
         for log_range in self.knots.values:
-            variances = problem.field.spectrum.variances(math.exp(log_range))
+            variances = self.prior.variances(math.exp(log_range))
             curves = np.vdot(variances, within), 1 / np.vdot(1 / variances, power)
             by_knot.append(np.r_[np.log(curves), variances.take(self.low_modes)])
         # At unit precision: the logs of the variance within a region and of that of a slack step
@@ -99,9 +96,16 @@ class Domain:
         self.rough_curve, self.step_curve = table[:, :2].T.copy()
         self.low_variances = table[:, 2:]
 
+    def padded(self, nodes: Ints) -> Ints:
+        """From the stack of lattices to that of the padded ones."""
+        return self.padding.moved(nodes, self.study.field.lattice.shape)
+
+    def in_window(self, nodes: Ints) -> Ints:
+        return self.layout.window_index(self.padded(nodes)).astype(np.intc)
+
     def sds(self, scales: Floats) -> Array:
         """The prior standard deviations of the coefficients."""
-        variances = self.problem.field.spectrum.variances(math.exp(scales[self.places.range]))
+        variances = self.prior.variances(math.exp(scales[self.places.range]))
         return self.layout.in_strips(np.sqrt(variances * math.exp(-scales[self.places.precision])))
 
     def correlations(self, scales: Floats) -> Floats:
@@ -120,22 +124,14 @@ class Domain:
         return window[self.window_nodes]
 
     def on_pieces(self, values: Floats) -> sparse.csr_array:
-        """Regions by the nodes inside, with a value for each piece."""
+        """Rows by the nodes, with a value for each piece of each source."""
         weights = self.weights
         return sparse.csr_array((values, weights.indices, weights.indptr), weights.shape)
 
-    def by_piece(self, values: Floats) -> Floats:
-        """Each piece's copy of its region's value."""
-        return np.repeat(values, np.diff(self.pieces.starts))
-
-    def by_region(self, values: Floats) -> Floats:
-        """The sums over each region's pieces, which are on the last axis."""
-        return np.add.reduceat(values, self.pieces.starts[:-1], axis=-1)
-
     @functools.cached_property
     def step_stencils(self) -> Floats:
-        """Regions by 25: times a stencil, it gives diag(B'QB) for the slack steps B."""
-        entries, shape = self.steps.tocoo(), self.problem.field.lattice.shape
+        """Sites by 25: times a stencil, it gives diag(B'QB) for the slack steps B."""
+        entries, shape = self.steps.tocoo(), self.shape
         nodes = self.cells[entries.col]
         whole = sparse.csr_array(
             (entries.data, (entries.row, nodes)), (entries.shape[0], math.prod(shape))
@@ -148,15 +144,23 @@ class Domain:
         )
 
     def _step_shapes(self) -> sparse.csr_array:
-        """B', regions by the nodes inside. A shared cell goes to whom it matters most."""
-        shares = self.problem.field.shares()
-        claims = self.weights + 0.01 * sparse.diags_array(1 / shares.sum(axis=0)) @ shares.T
-        return sparse.csr_array(claims @ sparse.diags_array(1 / claims.sum(axis=0)))
+        """B', sites by the nodes. Within a source, a shared cell goes to whom it matters most."""
+        means = means_of(self.site, np.ones(len(self.site)))
+
+        def shares(matrix: sparse.csr_array) -> sparse.csr_array:
+            sources = np.repeat(self.source_of_site, np.diff(matrix.indptr))
+            cells = matrix.indices + len(self.nodes) * sources
+            matrix.data /= np.bincount(cells, matrix.data)[cells]
+            return matrix
+
+        cover = shares(means @ self._by_row("cover"))
+        cover = sparse.diags_array(0.01 / cover.sum(axis=1)) @ cover
+        return shares(sparse.csr_array(means @ self.weights + cover).sorted_indices())
 
     def _step_power(self) -> Floats:
         """The mean squared cosine coefficients of a slack step, from sums with random signs."""
         rng, n_regions = np.random.default_rng(0), self.steps.shape[0]
-        field, power = np.zeros((2, *self.problem.field.lattice.shape))
+        field, power = np.zeros((2, *self.shape))
         for _ in range(4):
             signed = rng.choice([-1.0, 1.0], n_regions) @ self.steps
             field.flat[:] = np.bincount(self.cells, signed, field.size)
@@ -164,7 +168,7 @@ class Domain:
         return power / (4 * n_regions)
 
     def _spectrum_table(self) -> SpectrumTable:
-        prior, layout = self.problem.field.spectrum, self.layout
+        prior, layout = self.prior, self.layout
         limits = np.log([functions.SHORTEST_RANGE, functions.LONGEST_RANGE])
         shortest, longest = np.clip(self.scales.range_bounds, *limits)
         spline = log_sds = None
@@ -192,33 +196,32 @@ class Domain:
             log_sds=log_sds,
         )
 
-    def _node_table(self) -> NodeTable:
-        problem = self.problem.drawn
-        design, on_nodes = problem.data.regional_design(), problem.data.layers.on_nodes
-        mesh, period = mesh_of(problem.field.lattice), problem.field.periods.of_row
-        strata = strata_shares(mesh, row_weights(problem.observations, mesh), period)
-        return NodeTable(
-            link=problem.observations.link,
-            has_effects=bool(problem.components),
-            betas_on_nodes=problem.data.layer_betas.astype(np.intc),
-            nodes=self.layout.window_index(problem.field.nodes).astype(np.intc),
-            shares=problem.field.shares(strata),
-            design=design,
-            covariates=np.ascontiguousarray(on_nodes - on_nodes.mean(axis=1, keepdims=True)),
-            is_uniform=not (problem.components or np.ptp(design, axis=0).any()),
+    def _source_table(self, name: str, nugget: Component | None) -> SourceTable:
+        study, betas = self.study, self.coefficients.sources[name]
+        problem = study.sources[name]
+        places = self.scales.places_of(problem, nugget)
+
+        def in_window(nodes: Ints) -> Ints:
+            return self.in_window(study.stacked(name, nodes))
+
+        return SourceTable(
+            name=name,
+            problem=problem,
+            rows=study.rows[name],
+            places=places,
+            betas=betas,
+            nugget=nugget,
+            nodes=self._of_source(name, "weights").indices,
+            pieces=piece_table(problem, betas, places, in_window),
+            surface=node_table(problem, betas, in_window),
         )
 
-    def _piece_table(self) -> PieceTable:
-        problem, weights = self.problem, self.weights
-        design = problem.regression.design
-        return PieceTable(
-            link="identity" if problem.canvas else problem.observations.link,
-            starts=weights.indptr.astype(np.intc),
-            nodes=self.window_nodes[weights.indices],
-            weights=weights.data,
-            design=design,
-            betas_on_pieces=problem.data.layer_betas.astype(np.intc),
-            covariates=np.ascontiguousarray(problem.data.layers.on_pieces),
-            # Under the identity link a piece's mean covariates are all that matters.
-            pixels=None if problem.observations.link == "identity" else problem.data.layers.pixels,
-        )
+    def _of_source(self, source: str, matrix: str) -> sparse.csr_array:
+        """Its mesh's cover or weights, by the nodes. The entries keep their order."""
+        field = self.study.sources[source].field
+        own = field.periods.stacked(getattr(mesh_of(field.lattice), matrix))
+        nodes = np.searchsorted(self.nodes, self.study.stacked(source, own.indices))
+        return sparse.csr_array((own.data, nodes, own.indptr), (own.shape[0], len(self.nodes)))
+
+    def _by_row(self, matrix: str) -> sparse.csr_array:
+        return sparse.vstack([self._of_source(name, matrix) for name in self.study.sources], "csr")

@@ -18,8 +18,8 @@ from scipy import special
 
 from ..._support.archive import record
 from ..._support.types import Floats, Ints
-from ...model.problem import Problem
 from ...model.regression import Regression
+from ...model.study import Study
 from ..plateaus import pixels_of, plateaus
 from .betas import BetaBasis
 
@@ -96,8 +96,11 @@ class Held:
                 low, high = (place, high) if place < start else (low, place)
 
 
-def held_among(problem: Problem, draws: Floats) -> Held | None:
+def held_among(study: Study, draws: Floats) -> Held | None:
     """Those whose plateau is within reach of these draws of the betas, if there are any."""
+    problem, loading = study.first, study.first.data.field_loading
+    if len(study.sources) > 1 or (loading and (loading.prior or loading.fixed != 1)):
+        return None
     fixed, data, found, grids = problem.regression, problem.observations, [], []
     for plateau in plateaus(problem):
         reach, own = min(plateau.reaches.values()), draws[:, plateau.beta]

@@ -1,6 +1,6 @@
 """Fit the Gaussian stand-in that _matheron.pyx conditions on.
 
-The regions' pseudo-data are reduced to a few functionals: weighted sums of them, which span the
+The sites' pseudo-data are reduced to a few functionals: weighted sums of them, which span the
 regression and the directions of the field that the data inform most. Only the speed of the
 sampler depends on this fit.
 """
@@ -15,15 +15,32 @@ from ..._support.archive import record
 from ..._support.types import Array, Floats, Ints
 from .betas import BetaBasis, beta_basis
 from .domain import Domain
+from .sites import PseudoData, joined
 from .slack import SlackPlan
 from .survey import Survey
 
 _LEAST_SIGNAL = 0.3  # over the noise, for a functional to be worth its work
+_LEAST_OF_BETAS = 0.01  # the same for those of the betas, where there may be hundreds
 _LEAST_FUNCTIONALS = 8  # so few cost next to nothing
 # A gradient costs in proportion to its cells, plus as much as this many more. The kriging's factor,
 # which is cubic in the functionals, and its products should each cost a fraction of that.
 _FIXED_COST, _FUNCTIONALS_PER_ROOT, _PRODUCTS_PER_CELL = 20_000, 2.9, 3
-_MOST_ENTRIES = 4e7  # of the table of regions by modes, which is then 160 MB
+_MOST_ENTRIES = 4e7  # of the table of sites by modes, which is then 160 MB
+
+
+@record("Scaling")
+@dataclass(frozen=True)
+class Scaling:
+    """What _scaled.pyx needs beside a PatternPlan."""
+
+    first: int  # it moves the white betas from the first to before the last
+    last: int
+    beta_scales: Ints  # of their precisions
+    # By functional. Its ratio is its unit times that scale, or 1 if it has no unit.
+    units: Floats
+    loading_scales: Ints
+    data: Floats  # the parts that a free loading multiplies: of the data,
+    on_betas: Floats  # and of on_betas and on_given together
 
 
 @record("PatternPlan3")
@@ -52,6 +69,7 @@ class PatternPlan:
     step_curve: Floats
     rough_curve: Floats
     n_betas: int  # the first functionals are theirs
+    scaling: Scaling | None = None  # with one, the rows of on_betas need not be orthogonal
 
 
 @record("KrigingPlan3")
@@ -64,6 +82,11 @@ class KrigingPlan:
     inverse: Floats
     parts: list[PatternPlan]
     betas: BetaBasis
+    lead: PatternPlan | None = None  # with periods: it has no modes, and moves the other betas
+
+    @property
+    def every_part(self) -> list[PatternPlan]:
+        return [*self.parts, *filter(None, [self.lead])]
 
     def signals(self, correlations: Floats) -> Floats:
         """The variances of the field's functionals, by knot, at unit precision."""
@@ -80,22 +103,21 @@ class KrigingPlan:
 class Linear:
     """Pseudo-data with noise of unit variance, by row, and what they are linear in."""
 
-    data: Floats
-    convexity: Floats
+    columns: Floats  # these two are as `Survey.in_white` gives them
+    shared: Floats
     on_modes: Array
-    on_betas: Floats  # white ones
-    on_given: Floats
     noise_shares: Floats
+    free: Ints  # the row's source if its loading is free, and else -1
 
 
 def block_size(domain: Domain) -> tuple[int, int]:
     """The most functionals, and the modes. Their work should not outweigh the transforms'."""
-    n_cells, n_regions = domain.layout.n_modes, domain.weights.shape[0]
+    n_cells = domain.layout.n_modes
     affordable = round(_FUNCTIONALS_PER_ROOT * (n_cells + _FIXED_COST) ** (1 / 3))
     n_functionals = min(int(domain.periods.area.max()) + 1, affordable)
     n_modes = min(
         (_PRODUCTS_PER_CELL * n_cells + _FIXED_COST) / n_functionals,
-        _MOST_ENTRIES / n_regions,
+        _MOST_ENTRIES / domain.n_sites,
         len(domain.low_modes),
     )
     return n_functionals, max(int(n_modes), 1)
@@ -104,19 +126,17 @@ def block_size(domain: Domain) -> tuple[int, int]:
 def plan_kriging(survey: Survey, unexplained: Floats, slack: SlackPlan | None) -> KrigingPlan:
     """For a single period."""
     domain, betas = survey.domain, survey.beta_basis(beta_basis)
-    n_modes, design = block_size(domain)[1], linear_design(survey)
-    weights, shares = noises(survey, unexplained, slack)
-    roots = np.sqrt(weights)
-    on_white = roots[:, None] * (design @ betas.basis[:, : betas.n_white])
+    n_modes, sites = block_size(domain)[1], with_noises(survey, unexplained, slack)
+    rows = joined(sites, survey.gaps)
+    roots, on_modes = np.sqrt(rows.precision)[:, None], mode_means(domain, survey.slopes, n_modes)
+    on_modes *= roots[: domain.n_sites].astype(np.float32)
     linear = Linear(
-        data=roots * (survey.stand_in.pseudo - survey.offset - design @ betas.centre),
-        convexity=roots * survey.convexity,
-        on_modes=mode_means(domain, survey.slopes * domain.by_piece(roots), n_modes),
-        on_betas=np.c_[on_white, 0 * survey.on_given],
-        on_given=np.c_[0 * on_white, roots[:, None] * survey.on_given],
-        noise_shares=shares,
+        *survey.in_white(roots * rows.columns, betas),
+        on_modes=np.pad(on_modes, [(0, len(survey.gaps.source)), (0, 0)]),
+        noise_shares=rows.fractions / noise_sizes(survey),
+        free=np.where(survey.is_free[rows.source], rows.source, -1),
     )
-    one, part = np.ones((1, 1)), plan_pattern(survey, linear, slice(betas.n_white), 1.0)
+    one, part = np.ones((1, 1)), plan_pattern(survey, linear, betas, slice(0, betas.n_white), 1.0)
     return KrigingPlan(block_of(domain, n_modes), one, one, [part], betas)
 
 
@@ -125,16 +145,12 @@ def block_of(domain: Domain, n_modes: int) -> Ints:
     return domain.layout.coefficient_index(domain.low_modes[:n_modes]).astype(np.intc)
 
 
-def linear_design(survey: Survey) -> Floats:
-    """The derivatives of the predictors in the betas."""
-    domain, pieces = survey.domain, survey.domain.pieces
-    design = pieces.design * domain.by_region(survey.slopes)[:, None]
-    design[:, pieces.betas_on_pieces] += domain.by_region(survey.slopes * survey.covariates).T
-    return design
-
-
-def plan_pattern(survey: Survey, linear: Linear, own: slice, share: float) -> PatternPlan:
-    """It moves its `own` white betas. Its variance is this share of the field's."""
+def plan_pattern(
+    survey: Survey, linear: Linear, betas: BetaBasis, own: slice, share: float
+) -> PatternPlan:
+    """It moves its `own` white betas, and is given the later ones. Its variance is this share of
+    the field's.
+    """
     domain, scales = survey.domain, survey.scales
     blend = domain.knots.blend(scales[domain.places.range])
     roughness = math.exp(blend @ domain.rough_curve - scales[domain.places.precision])
@@ -146,12 +162,31 @@ def plan_pattern(survey: Survey, linear: Linear, own: slice, share: float) -> Pa
         + (share < 1) * survey.history[:, domain.places.time].std()
     )
     least, most = _LEAST_SIGNAL * math.exp(-min(2 * spread, 6)), block_size(domain)[0]
-    moved = linear.on_betas[:, own]
-    basis, functionals = _reduce(moved, linear.on_modes, sds, most, least, survey.rng)
+    places = np.full(betas.n_white, domain.places.spare, np.intc)
+    places[betas.n_white - len(betas.scales) :] = betas.scales
+    is_scaled = (places[own] != domain.places.spare).any() or (linear.free >= 0).any()
+    beta_sds = np.exp(-scales[places[own]] / 2)
+    widest = beta_sds * np.exp(survey.history[:, places[own]].std(axis=0) * 2)
+    basis, functionals, n_betas, free = _functionals(
+        linear, own, widest if is_scaled else None, sds, most, least, survey.rng
+    )
 
-    n_betas, on_betas = min(moved.shape), basis.T @ linear.on_betas
-    on_betas[n_betas:] = 0
-    beta_variances = np.sum(on_betas**2, axis=1)
+    columns, shared = basis.T @ linear.columns, basis.T @ linear.shared
+    on_betas, on_given = np.zeros((2, len(columns), betas.basis.shape[1]))
+    on_betas[:, own], on_given[:, own.stop :] = columns[:, 2:][:, own], columns[:, 2 + own.stop :]
+    on_betas[n_betas:] *= is_scaled
+    beta_variances = np.sum((on_betas[:, own] * beta_sds) ** 2, axis=1)
+    shared = shared if shared.size else 0 * columns
+    _, units, loadings = np.transpose([source.pieces.loading for source in domain.sources])[:, free]
+    scaling = Scaling(
+        first=own.start,
+        last=own.stop,
+        beta_scales=places[own],
+        units=np.divide(units, survey.usual[free], out=0 * units, where=free >= 0),
+        loading_scales=loadings.astype(np.intc),
+        data=shared[:, 0].copy(),
+        on_betas=shared[:, 2:].copy(),
+    )
     # A blend of knots is exact for the trend that is taken out: that of the modes that matter.
     signals = (functionals * sds) ** 2
     leverage = (1 / (1 + beta_variances + signals.sum(axis=1))) @ signals + 1e-200
@@ -162,11 +197,11 @@ def plan_pattern(survey: Survey, linear: Linear, own: slice, share: float) -> Pa
         functionals=functionals,
         on_betas=on_betas,
         beta_variances=beta_variances,
-        data=(linear.data + linear.convexity) @ basis,
-        drift=(linear.convexity / roughness) @ basis,
-        on_given=basis.T @ linear.on_given,
+        data=columns[:, 0] + columns[:, 1],
+        drift=columns[:, 1] / roughness,
+        on_given=on_given,
         noise_shares=(basis**2).T @ linear.noise_shares,
-        noise_scales=np.array([domain.places.dispersion, domain.places.effect], np.intc),
+        noise_scales=np.array(survey.noise_scales, np.intc),
         variances=variances,
         grams=grams,
         eigenvalues=eigenvalues,
@@ -174,53 +209,41 @@ def plan_pattern(survey: Survey, linear: Linear, own: slice, share: float) -> Pa
         step_curve=domain.step_curve,
         rough_curve=domain.rough_curve,
         n_betas=n_betas,
+        scaling=scaling if is_scaled else None,
     )
 
 
-def noises(
-    survey: Survey, unexplained: Floats, slack: SlackPlan | None, share: float = 1.0
-) -> tuple[Floats, Floats]:
-    """The precision of each pseudo-datum given the block, and its `noise_shares`.
-
-    `share` is the variance of a pattern in time.
-    """
-    domain, scales, stand_in = survey.domain, survey.scales, survey.stand_in
-    blend, alone = (
+def noise_sizes(survey: Survey, share: float = 1.0) -> Floats:
+    """What multiplies each kind of noise. `share` is the variance of a pattern in time."""
+    domain, scales = survey.domain, survey.scales
+    blend, precision = (
         domain.knots.blend(scales[domain.places.range]),
-        1 / np.mean(1 / domain.conditional(scales)),
+        scales[domain.places.precision],
     )
-    sizes = {
-        "steady": 1.0,
-        "family": math.exp(-scales[domain.places.dispersion]),
-        "effect": math.exp(-scales[domain.places.effect]),
-        "steps": alone * math.exp(blend @ domain.step_curve - scales[domain.places.precision]),
-        "roughness": share * math.exp(blend @ domain.rough_curve - scales[domain.places.precision]),
-    }
+    steps = math.exp(blend @ domain.step_curve - precision) / np.mean(
+        1 / domain.conditional(scales)
+    )
+    roughness = share * math.exp(blend @ domain.rough_curve - precision)
+    return np.r_[1, np.exp(-scales[survey.noise_scales]), steps, roughness]
+
+
+def with_noises(survey: Survey, unexplained: Floats, slack: SlackPlan | None) -> PseudoData:
+    """The sites, given the block: with the slack steps and the roughness among their noise."""
     steps = np.zeros(len(unexplained))
     if slack:
-        steps[slack.chosen] = slack.unit_variance * slack.own**2 * sizes["steps"]
-    # Each variance is in units of the datum's own, which may be infinite.
-    parts = {
-        "steady": 1 - stand_in.dispersed + 1e-9,
-        "family": stand_in.dispersed,
-        "effect": stand_in.curvature * sizes["effect"] * domain.places.has_effect,
-        "steps": stand_in.curvature * steps,
-        "roughness": stand_in.curvature * unexplained,
-    }
-    total = np.sum(list(parts.values()), axis=0)
-    shares = np.transpose([parts[name] / total / sizes[name] for name in parts])
-    return stand_in.curvature / total, shares
+        steps[slack.chosen] = slack.unit_variance * slack.own**2 * noise_sizes(survey)[-2]
+    return survey.sites.with_noise(steps, -2).with_noise(unexplained, -1)
 
 
-def mode_means(domain: Domain, slopes: Floats, n_modes: int) -> Array:
-    """Regions by the lowest modes: the sums of slopes times cosines, a row of cells at a time."""
-    layout, n_regions = domain.layout, domain.weights.shape[0]
-    rows, columns = np.divmod(domain.cells[domain.weights.indices], layout.shape[1])
-    regions = domain.by_piece(np.arange(n_regions))
+def mode_means(domain: Domain, slopes: sparse.csr_array, n_modes: int) -> Array:
+    """Sites by the lowest modes: the sums of slopes times cosines, a row of cells at a time."""
+    layout, n_regions = domain.layout, domain.n_sites
+    rows, columns = np.divmod(domain.cells[slopes.indices], layout.shape[1])
+    regions = np.repeat(np.arange(n_regions), np.diff(slopes.indptr))
     firsts = np.flatnonzero(np.diff(regions * layout.shape[0] + rows, prepend=-1))
     down, across = np.divmod(domain.low_modes[:n_modes], layout.shape[1])
     runs = sparse.csr_array(
-        (slopes, columns, np.r_[firsts, len(slopes)]), (len(firsts), layout.shape[1])
+        (slopes.data, columns, np.r_[firsts, slopes.nnz]), (len(firsts), layout.shape[1])
     )
     by_run = (runs @ layout.columns.basis(np.arange(across.max() + 1))).astype(np.float32)
     row_basis = layout.rows.basis(np.arange(down.max() + 1)).astype(np.float32)[rows[firsts]]
@@ -231,21 +254,48 @@ def mode_means(domain: Domain, slopes: Floats, n_modes: int) -> Array:
     return means
 
 
+def _functionals(
+    linear: Linear,
+    own: slice,
+    beta_sds: Floats | None,
+    sds: Floats,
+    most: int,
+    least: float,
+    rng: np.random.Generator,
+) -> tuple[Floats, Array, int, Ints]:
+    """Orthonormal weights, rows by functionals; the functionals by mode; how many are the betas',
+    which come first; and their `free`. A source with a free loading has functionals of its own.
+
+    With `beta_sds`, those of the betas that say next to nothing are left out.
+    """
+    found = []
+    for source in np.unique(linear.free):
+        rows = np.flatnonzero(linear.free == source)
+        moved = linear.columns[rows, 2:][:, own] * (1 if beta_sds is None else beta_sds)
+        if source >= 0 and beta_sds is not None:
+            moved = np.c_[moved, linear.shared[rows, 2:][:, own] * beta_sds]
+        of_betas, values, _ = np.linalg.svd(moved, full_matrices=False)
+        of_betas = of_betas if beta_sds is None else of_betas[:, values**2 > _LEAST_OF_BETAS]
+        on_modes = linear.on_modes if len(rows) == len(linear.free) else linear.on_modes[rows]
+        weights, functionals = _reduce(of_betas, on_modes, sds, most, least, rng)
+        basis, places = np.zeros((weights.shape[1], len(linear.free))), np.arange(len(functionals))
+        basis[:, rows] = weights.T
+        found.append((basis, functionals, places >= of_betas.shape[1], 0 * places + source))
+    basis, functionals, is_of_field, free = map(np.concatenate, zip(*found, strict=True))
+    order = np.argsort(is_of_field, kind="stable")
+    return basis[order].T, functionals[order], int(np.sum(~is_of_field)), free[order]
+
+
 def _reduce(
-    on_betas: Floats,
+    of_betas: Floats,
     on_modes: Array,
     sds: Floats,
     most: int,
     least: float,
     rng: np.random.Generator,
 ) -> tuple[Floats, Array]:
-    """Orthonormal weights, regions by functionals, and the functionals by mode.
-
-    After those of the betas come the field's, by falling ratio of signal to noise, down to `least`.
-    """
-    n_regions = len(on_modes)
-    of_betas = np.linalg.svd(on_betas, full_matrices=False)[0]
-    n_betas = of_betas.shape[1]
+    """After the betas' weights come the field's, by falling ratio of signal to noise."""
+    n_regions, n_betas = of_betas.shape
 
     def complete(others: Array) -> Floats:
         return linalg.qr(np.c_[of_betas, others], mode="economic", check_finite=False)[0]

@@ -14,14 +14,13 @@ import numpy as np
 from ..._support.types import Array, Identity
 from ...mcmc.chain import Chain, State, Trace
 from ...model.problem import Problem
+from ...model.study import Study
+from ...results.totals import SurfaceTotals
 from .. import legacy
-from .._totals import Totals
-from ..padding import Padding
 from ..sampler import LatticeSampler
-from ._recorder import Recorder
 from ._trajectories import Batch
-from .cosine import Synthesis
 from .domain import Domain
+from .records import Record, draws_of
 from .warmup import Kernels, Pilot
 
 _MOST_ROWS = 16  # in a batch; more would save no time, and leave the cache
@@ -33,7 +32,9 @@ class JointSampler(LatticeSampler):
     default_draws = (1000, 2000, 4000, 8000)
     has_short_stage = True
 
-    def __init__(self, problem: Problem, surface_draws: int | None = 0, chains: int = 1) -> None:
+    def __init__(
+        self, problem: Problem | Study, surface_draws: int | None = 0, chains: int = 1
+    ) -> None:
         stats: dict[str, tuple[int, ...]] = {
             "acceptance": (),
             "hyper_acceptance": (),
@@ -50,12 +51,13 @@ class JointSampler(LatticeSampler):
         if stored:
             self.padding = stored[0]["padding"]
         if all(state and state.get("position") for state in states):
-            self.domain = Domain(self.padded())
+            self.domain = Domain(self.study, self.padding)
             return
-        pilot = Pilot(self.problem, warmup)
+        pilot = Pilot(self.study, warmup)
         if not stored:
             self.padding = pilot.padding_needed()
-        self.domain = pilot.domain if self.padding == Padding() else Domain(self.padded())
+        is_same = self.padding == pilot.domain.padding
+        self.domain = pilot.domain if is_same else Domain(self.study, self.padding)
         self.first_position = pilot.position_on(self.domain)
 
     def new_chain(self, rng: np.random.Generator, warmup: int) -> Chain:
@@ -75,23 +77,26 @@ class JointSampler(LatticeSampler):
 class JointChain(Chain):
     """It fits its transport after a third of warm-up, and its chart again after three quarters."""
 
-    STATE = ("padding", "position", "surface")
+    STATE = ("padding", "position", "surface", "other_surfaces")
     sampler: JointSampler
+    other_surfaces: Sequence[SurfaceTotals] = ()  # of the sources after the first
 
     def begin(self) -> None:
         sampler = self.sampler
-        self.padding, self.surface = sampler.padding, sampler.new_totals()
+        self.padding = sampler.padding
+        self.surface, *self.other_surfaces = map(sampler.new_totals, sampler.study.sources)
         self.position = sampler.first_position.scattered(sampler.domain, self.rng, self.warmup // 3)
         self.restore()
 
     def restore(self) -> None:
         self.kernels = Kernels(self.sampler.domain, self.position, self.rng)
-        self.totals = Totals(self.surface)
-        self.outer_nodes = Synthesis(self.sampler.domain.layout, self.sampler.outer_nodes())
-        self.batch = Batch(_MOST_ROWS, self.kernels.density)
-        self.recorder = Recorder(
-            self.sampler.domain.surface, self.kernels.density.pieces, self.totals
-        )
+        self.batch, self.records = Batch(_MOST_ROWS, self.kernels.density), list[Record]()
+
+    def _begin_records(self) -> None:
+        sampler, surfaces = self.sampler, [self.surface, *self.other_surfaces]
+        for source, surface in zip(sampler.domain.sources[::-1], surfaces[::-1], strict=True):
+            outer, later = sampler.outer_nodes(source.name), next(iter(self.records), None)
+            self.records.insert(0, Record(sampler.domain, source, surface, outer, later))
 
     def advance(self, n: int, trace: Trace) -> None:
         position = self.position
@@ -102,38 +107,33 @@ class JointChain(Chain):
             elif self.warmup >= _LEAST_TO_REFIT and position.age == self.warmup * 3 // 4:
                 self.kernels.rechart(np.r_[position.settled, position.history])
             self.iteration, n = max(self.iteration, position.age), n - 1
+        if n and not self.records:
+            self._begin_records()
         while n:
             count = 1 if position.transport.held else min(n, _MOST_ROWS, self.surface.until_kept())
             self.kernels.move_held()
             self.kernels.trajectories.run(
-                count, position.control, self.rng, self.batch, self.recorder
+                count, position.control, self.rng, self.batch, self.records[0].recorder
             )
-            self.totals.flush()
-            if self.surface.is_due:
-                self._keep()
+            for record in self.records:
+                record.update(self.kernels.trajectories.point)
             self.store(trace, count, self.draws(count))
             n -= count
 
-    def _keep(self) -> None:
-        point, recorder = self.kernels.trajectories.point, self.recorder
-        outer = self.outer_nodes.field(point.coefficients) + np.float32(recorder.level)
-        if self.sampler.problem.observations.link != "identity":
-            outer = np.exp(outer.clip(None, 88))
-        betas = np.asarray(point.betas)[: self.batch.betas.shape[1]]
-        values = self.sampler.domain.scales.reported(np.asarray(point.scales)).values()
-        self.surface.keep(recorder.field, recorder.factor, betas, outer, [recorder.level, *values])
-
     def draws(self, count: int) -> dict[str, Array]:
         """The first rows of the last batch, by name."""
-        problem, rows = self.sampler.problem, self.batch
-        acceptance = np.asarray(rows.acceptance)[:count]
-        return {
-            **self.sampler.domain.scales.reported(np.asarray(rows.scales)[:count]),
-            **problem.regression.split(np.asarray(rows.betas)[:count]),
-            "unstructured": np.asarray(rows.effect)[:count],
-            "risk": problem.observations.risk(np.asarray(rows.predictor)[:count]),
-            "lognormal_ratio": np.asarray(rows.lognormal_ratio)[:count],
-            "acceptance": acceptance,
-            "hyper_acceptance": acceptance,
-            "n_steps": np.asarray(rows.n_steps)[:count],
-        }
+        domain, rows = self.sampler.domain, self.batch
+        acceptance, study = np.asarray(rows.acceptance)[:count], domain.study
+        betas, effects = np.asarray(rows.betas)[:count], np.asarray(rows.effect)[:count]
+        draws = domain.scales.reported(np.asarray(rows.scales)[:count])
+        for source in domain.sources:
+            problem, own = source.problem, draws_of(source, betas, effects)
+            risk = problem.observations.risk(np.asarray(rows.predictor)[:count, source.rows])
+            own["risk"] = risk if problem.pooling is None else (problem.pooling @ risk.T).T
+            own["lognormal_ratio"] = np.asarray(rows.lognormal_ratio)[:count, source.rows]
+            if "coef" in own:
+                is_own = study.own_columns(source.name)
+                draws["coef"], own["coef"] = own["coef"][:, ~is_own], own["coef"][:, is_own]
+            draws |= {study.name(source.name, name): values for name, values in own.items()}
+        stats = {"acceptance": acceptance, "hyper_acceptance": acceptance}
+        return {**draws, **stats, "n_steps": np.asarray(rows.n_steps)[:count]}

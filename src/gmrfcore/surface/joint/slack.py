@@ -1,13 +1,16 @@
-"""Choose the regions that get a slack step, if the steps pay for themselves. See _slack.pyx."""
+"""Choose the sites that get a slack step, if the steps pay for themselves. See _slack.pyx."""
 
 import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from ..._support.archive import record
 from ..._support.types import Floats, Ints
 from ...correlation import spectrum
+from ...model.mappers import one_each
+from .sites import means_of
 from .survey import Survey
 
 _SIZE = 1.3  # a step's prior sd, over its sd given the rest of the field
@@ -15,13 +18,14 @@ _STIFF = 1.0  # a datum's precision over that of what the kriging leaves, where 
 _OWN_EXCESS = 1.5  # the stiffness that a step itself brings
 _COST = 2.3  # of a gradient with steps, over one without
 _STIFFEST = 4  # unless some datum is this many times as stiff, steps cannot pay
+_VAGUE = 0.3  # the sd of a loading over its size, beyond which its source takes no steps
 _MOST_NEWTON_STEPS = 8  # each costs a pass over the pieces, and closes most of the gap
 
 
 @record("SlackPlan")
 @dataclass(frozen=True)
 class SlackPlan:
-    """Arrays by chosen region. A step's variance is unit_variance exp(step_curve) / precision.
+    """Arrays by chosen site. A step's variance is unit_variance exp(step_curve) / precision.
 
     With time, that is scaled by a period's variance given the others.
     """
@@ -32,27 +36,37 @@ class SlackPlan:
     shares: Floats
     unit_variance: Floats
     step_curve: Floats  # by knot
-    own: Floats  # how far a region's predictor follows its own step
+    own: Floats  # how far a site's predictor follows its own step
     reach: Floats  # the same, allowing for its neighbours' steps
     stiffness: float  # the auxiliary precision times the variance
     n_newton: int
+    members: sparse.csr_array | None = None  # weights of its rows; by default `chosen` is the row
+
+    @property
+    def rows(self) -> sparse.csr_array:
+        if self.members is None:
+            return one_each(self.chosen, int(self.chosen.max()) + 1)
+        return self.members
 
 
 def plan_slack(survey: Survey, unexplained: Floats) -> SlackPlan | None:
     """`unexplained` is what the kriging leaves in each predictor, as a variance."""
     domain, scales = survey.domain, survey.scales
     # A variance that may be near zero leaves the counts at their sharpest.
-    sharpest, noises = scales.copy(), [domain.places.effect, domain.places.dispersion]
+    sharpest, noises = scales.copy(), survey.noise_scales
     sds = survey.history.std(axis=0)[noises]
     sharpest[noises] += np.minimum(3 * sds + 6 * sds**2, 10)
-    information = survey.stand_in.information(sharpest, domain.places)
+    by_row = survey.information(sharpest)
+    information = np.bincount(domain.site, by_row)
+    for k, source in enumerate(domain.sources):  # a step's size is planned for the usual loading
+        _, unit, place = source.pieces.loading
+        if unit * survey.history[:, place].std() > _VAGUE * abs(survey.usual[k]):
+            information[domain.source_of_site == k] = 0
     plain = information * unexplained
     if plain.max() < _STIFFEST * _STIFF:
         return None
 
-    stencil = spectrum.stencil(
-        domain.problem.field.spectrum.name, math.exp(scales[domain.places.range])
-    )
+    stencil = spectrum.stencil(domain.prior.name, math.exp(scales[domain.places.range]))
     conditional = domain.conditional(scales)
     precisions = domain.step_stencils @ stencil.ravel() / conditional[domain.periods.of_row]
     unit_variance = _SIZE**2 * precisions.mean() / precisions
@@ -61,8 +75,7 @@ def plan_slack(survey: Survey, unexplained: Floats) -> SlackPlan | None:
         - scales[domain.places.precision]
     )
     level -= math.log(np.mean(1 / conditional))
-    slopes = domain.on_pieces(survey.slopes)
-    own, total = slopes.multiply(domain.steps).sum(axis=1), slopes.sum(axis=1)
+    own, total = survey.slopes.multiply(domain.steps).sum(axis=1), survey.slopes.sum(axis=1)
     pull = information * unit_variance * math.exp(level) * own**2
     helped = (plain > _STIFF) & (pull > _STIFF / 2)
     eased = np.where(helped, plain / (1 + pull) + _OWN_EXCESS, plain)
@@ -79,9 +92,10 @@ def plan_slack(survey: Survey, unexplained: Floats) -> SlackPlan | None:
         unit_variance=unit_variance[chosen],
         step_curve=domain.step_curve,
         own=own[chosen],
-        reach=(own + (total - own) ** 2 / total)[chosen],
+        reach=own[chosen] + (total - own)[chosen] ** 2 / total[chosen],
         stiffness=1 + _SIZE**2,
         n_newton=int(np.clip(math.ceil(math.log(pull.max()) / 2), 1, _MOST_NEWTON_STEPS)),
+        members=means_of(domain.site, by_row)[chosen],
     )
 
 

@@ -5,20 +5,21 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
+from scipy import sparse
 
 from ..._support.archive import record
 from ..._support.types import Array, Floats
 from ...mcmc.adaptation import SD_LIMITS
-from ...model.observations import Observations
 from ...model.regression import Regression
 from ._cosine import Transform
 from ._modes import normals
-from ._pixels import PixelSums
 from .betas import BetaBasis
-from .chart import Places
+from .coefficients import Beliefs
 from .domain import Domain
 from .held import Held
+from .linear import Tangents, tangents, values_of
+from .sites import PseudoData, joined, means_of
+from .tables import SourceTable
 
 N_SAMPLES = 16  # whole draws for a fit; their mean is then within a quarter of an sd
 
@@ -41,26 +42,14 @@ class StandIn:
     pseudo: Floats
     curvature: Floats  # their precisions
     dispersed: Floats  # the part of each variance that is inverse to that
-    dispersion: float
-
-    def information(self, scales: Floats, places: Places) -> Floats:
-        """The precision that each datum gives the predictor less its unstructured effect."""
-        ratio = self.dispersion * math.exp(-scales[places.dispersion])
-        curvature = self.curvature / (1 - self.dispersed + self.dispersed * ratio)
-        return curvature / (1 + places.has_effect * curvature * math.exp(-scales[places.effect]))
-
-
-def stand_in_for(data: Observations, mean: Floats, sd: Floats, scales: Floats) -> StandIn:
-    """For predictors with this mean and sd, and these logs of the family's parameters."""
-    parameters = [math.exp(scale) for scale in scales]
-    sd = sd.clip(*data.scale * np.array(SD_LIMITS))
-    pseudo, curvature = data.kernel().expand(mean, sd, np.array(parameters))
-    dispersion = parameters[-1] if parameters else 1.0
-    return StandIn(pseudo, curvature, data.dispersed(mean, dispersion), dispersion)
+    dispersion: Floats | float  # by row, or of all
 
 
 class Survey:
-    """A linear model of the predictors: offset + sum slopes * value over a region's pieces.
+    """A linear model of the stand-in's data, by site. They are `slopes @ field`, plus the columns
+    of the `design` times the coefficients, plus noise. The `gaps` within sites have no field.
+
+    A source whose loading is free has it at its `usual` value.
 
     Parameters
     ----------
@@ -81,54 +70,157 @@ class Survey:
         self.domain, self.history, self.held, self.rng = domain, history, held, rng
         self.scales = history.mean(axis=0)
         self.transform, self.sds = Transform(domain.layout), domain.sds(self.scales)
-        data, self.covariates = domain.problem.observations, domain.pieces.covariates
+        self.usual = np.array([self._usual_loading(own) for own in domain.sources])
+        self.is_free = np.array([own.pieces.loading[1] != 0 for own in domain.sources])
+        fields = [sample.field for sample in samples] or [
+            domain.field(self.transform, self._prior_coefficients().ravel())
+            for _ in range(N_SAMPLES)
+        ]
+        found = [self._fit(own, samples, fields) for own in domain.sources]
+        self.stand_in = StandIn(*map(np.concatenate, zip(*(own[0] for own in found), strict=True)))
+        self._tangents = [own[1] for own in found]
+        slopes = domain.on_pieces(np.concatenate([own.slopes for own in self._tangents]))
+        slopes = sparse.diags_array(self.usual[domain.coefficients.beliefs.source]) @ slopes
+        self.means = means_of(domain.site, self.information(self.scales))
+        self.slopes = sparse.csr_array(self.means @ slopes).sorted_indices()
+        pull = slopes @ np.mean(fields, axis=0) * bool(samples)
+        self.sites, self.gaps = self._pool(self._columns(samples), pull)
+
+    def _usual_loading(self, source: SourceTable) -> float:
+        """Its root mean square, with its sign. That is never 0, so others are ratios of it."""
+        fixed, unit, place = source.pieces.loading
+        own = self.history[:, place]
+        size = math.sqrt(np.mean(own**2) + (0.25 if len(own) == 1 else 1e-4))
+        return unit * math.copysign(size, own.mean()) if unit else fixed
+
+    def _fit(
+        self, source: SourceTable, samples: list[Sample], fields: list[Array]
+    ) -> tuple[tuple[Floats, ...], Tangents]:
+        """The parts of a source's stand-in, and its linear model."""
+        data, pieces = source.problem.observations, source.pieces
+        loading = pieces.loading_at(self.scales)
+        on_pieces = [loading * field[source.nodes] for field in fields]
         if samples:
-            predictors = np.array([sample.predictor for sample in samples])
+            predictors = np.array([sample.predictor[source.rows] for sample in samples])
             mean, sd = predictors.mean(axis=0), predictors.std(axis=0)
-            values = [self._values(sample) for sample in samples]
-            self.covariates = self._on_pieces(samples[-1])[1]
+            betas = [(pieces.own + loading * pieces.shared) @ sample.betas for sample in samples]
+            values = [values_of(pieces, *pair)[0] for pair in zip(on_pieces, betas, strict=True)]
+            covariates = values_of(pieces, on_pieces[-1], betas[-1])[1]
         else:
             mean, sd = data.guess()[0], np.full(len(data.values), 0.1 * data.scale)
-            values = [self._prior_values(mean) for _ in range(N_SAMPLES)]
-        self.stand_in = stand_in_for(data, mean, sd, self.scales[domain.places.parameters])
+            gaps = (mean - pieces.by_region(pieces.weights * own) for own in on_pieces)
+            values = [own + pieces.by_piece(gap) for own, gap in zip(on_pieces, gaps, strict=True)]
+            covariates = pieces.covariates
+        parameters = np.exp(self.scales[source.places.parameters])
+        sd = sd.clip(*data.scale * np.array(SD_LIMITS))
+        dispersion = math.exp(self.scales[source.places.dispersion])
+        stand_in = (
+            *data.kernel().expand(mean, sd, parameters),
+            data.dispersed(mean, dispersion),
+            np.full(len(mean), dispersion),
+        )
+        return stand_in, tangents(pieces, values, covariates)
 
-        predicted, slopes = zip(*map(self._predict, values), strict=True)
-        self._sample_slopes = [part / domain.by_piece(domain.by_region(part)) for part in slopes]
-        # The weights count for one draw, in case the chain has not moved.
-        self.slopes = (sum(slopes) + domain.pieces.weights) / (len(slopes) + 1)
-        mean_value, mean_predictor = np.mean(values, axis=0), np.mean(predicted, axis=0)
-        self.offset = mean_predictor - domain.by_region(self.slopes * mean_value)
-        # The part of the offset that grows with the variance within a region (Jensen's inequality).
-        self.convexity = mean_predictor - self._predict(mean_value)[0]
-        self.on_given = np.zeros((len(mean), 0))  # the derivatives in the entries of `held`
-        if held:
-            draws, totals = np.array([own.betas for own in samples]), domain.by_region(self.slopes)
-            constant, columns = held.linearised(domain.problem.regression, draws)
-            self.offset, self.on_given = self.offset + totals * constant, totals[:, None] * columns
+    def _columns(self, samples: list[Sample]) -> Floats:
+        """By row: the datum, its convexity, the design, the held entries and the shared design."""
+        parts = []
+        for source, own, usual, is_free in zip(
+            self.domain.sources, self._tangents, self.usual, self.is_free, strict=True
+        ):
+            data, given = (
+                self.stand_in.pseudo[source.rows] - own.offset,
+                own.design[:, :0].toarray(),
+            )
+            if self.held:
+                draws = np.array([sample.betas for sample in samples])
+                constant, given = self.held.linearised(self.domain.coefficients.fixed, draws)
+                totals = source.pieces.by_region(own.slopes)
+                data, given = data - totals * constant, totals[:, None] * given
+            shared = usual * (own.design @ source.pieces.shared).toarray()
+            design = (own.design @ source.pieces.own).toarray() + shared
+            shared = is_free * shared[:, : shared.shape[1] * self.is_free.any()]
+            parts.append(np.c_[data, own.convexity, design, given, shared])
+        return np.vstack(parts)
 
-    def beta_basis(self, make: Callable[[Regression, Observations], BetaBasis]) -> BetaBasis:
-        """`make` is for the coefficients that are not held."""
-        fixed, data = self.domain.problem.regression, self.domain.problem.observations
-        if not self.held:
-            return make(fixed, data)
-        return self.held.embedded(make(self.held.others(fixed), data), fixed)
+    def _pool(self, columns: Floats, pull: Floats) -> tuple[PseudoData, PseudoData]:
+        """Rows are pooled within each nugget's group, and then within each site.
+
+        `pull` is the mean field's part of each row. It is taken out of the gaps.
+        """
+        domain, stand_in = self.domain, self.stand_in
+        source, groups = domain.coefficients.beliefs.source, domain.site.copy()
+        fractions = np.zeros((len(source), len(self.noise_scales) + 3))
+        fractions[:, 0] = 1 - stand_in.dispersed + 1e-9
+        fractions[np.arange(len(source)), 1 + 2 * source] = stand_in.dispersed
+        for own in (own for own in domain.sources if own.nugget):
+            groups[own.rows] += domain.n_sites * own.groups.astype(np.intp)
+        _, firsts, groups = np.unique(groups, return_index=True, return_inverse=True)
+        rows = PseudoData(stand_in.curvature, fractions, np.c_[columns, pull], source)
+        rows, within = rows.pooled(groups)
+        variances = [
+            bool(s.nugget) * math.exp(-self.scales[s.places.effect]) for s in domain.sources
+        ]
+        rows = rows.with_noise(np.take(variances, rows.source), 2 + 2 * rows.source)
+        sites, between = rows.pooled(domain.site[firsts])
+        gaps = joined(within, between)
+        gaps.columns[:, 0] -= gaps.columns[:, -1]
+        return sites, gaps
+
+    @property
+    def noise_scales(self) -> list[int]:
+        """The scales that some noise is inverse to. Their kinds follow that of steady noise."""
+        return [
+            k for own in self.domain.sources for k in (own.places.dispersion, own.places.effect)
+        ]
+
+    def in_white(self, columns: Floats, betas: BetaBasis) -> tuple[Floats, Floats]:
+        """From columns of the pseudo-data to the data, their convexity and their derivatives in
+        the white betas and the held entries. Also the part of each that a free loading multiplies.
+        """
+        n = self.domain.coefficients.size
+        design, given, shared = np.split(columns[:, 2:-1], [n, n + betas.n_given], axis=1)
+        white = design @ betas.basis[:, : betas.n_white]
+        whole = np.c_[columns[:, 0] - design @ betas.centre, columns[:, 1], white, given]
+        if not self.is_free.any():
+            return whole, whole[:, :0]
+        return whole, np.c_[-shared @ betas.centre, 0 * whole[:, 1], shared @ betas.basis]
+
+    def information(self, scales: Floats) -> Floats:
+        """The precision that each row gives the predictor less its nugget."""
+        stand_in, parts = self.stand_in, []
+        for source in self.domain.sources:
+            rows, places, dispersed = source.rows, source.places, stand_in.dispersed[source.rows]
+            ratio = math.exp(self.scales[places.dispersion] - scales[places.dispersion])
+            own = stand_in.curvature[rows] / (1 - dispersed + dispersed * ratio)
+            totals = np.bincount(source.groups, own)[source.groups] if source.nugget else 0
+            parts.append(own / (1 + totals * math.exp(-scales[places.effect])))
+        return np.concatenate(parts)
+
+    def beta_basis(self, make: Callable[[Regression, Beliefs], BetaBasis]) -> BetaBasis:
+        """`make` is for the coefficients that are neither held nor scaled."""
+        own, held = self.domain.coefficients, self.held
+        basis = make(held.others(own.fixed) if held else own.fixed, own.beliefs)
+        basis = held.embedded(basis, own.fixed) if held else basis
+        return basis.with_scaled(list(map(self.domain.scales.place, own.scaled)))
 
     def unexplained(self, n_modes: int) -> Floats:
-        """The variance of a prior field's pull on each region that the linear model misses.
+        """The variance of a prior field's pull on each site that the linear model misses.
 
         That model has only the lowest modes. A draw's own slopes act on all of them.
         """
-        domain, total = self.domain, np.zeros(len(self.offset))
+        domain, total = self.domain, np.zeros(self.domain.n_sites)
         block = domain.layout.coefficient_index(domain.low_modes[:n_modes])
-        usual = domain.on_pieces(self.slopes / domain.by_piece(domain.by_region(self.slopes)))
+        usual, *drawn = (
+            domain.on_pieces(np.concatenate(parts))
+            for parts in zip(*(own.shares for own in self._tangents), strict=True)
+        )
         for k in range(N_SAMPLES):
             whole = self._prior_coefficients()
             low = np.zeros_like(whole)
             low[:, block] = whole[:, block]
-            own = domain.on_pieces(self._sample_slopes[k % len(self._sample_slopes)])
-            pull = own @ domain.field(self.transform, whole.ravel())
-            total += (pull - usual @ domain.field(self.transform, low.ravel())) ** 2
-        area = domain.periods.area
+            pull = drawn[k % len(drawn)] @ domain.field(self.transform, whole.ravel())
+            total += (self.means @ (pull - usual @ domain.field(self.transform, low.ravel()))) ** 2
+        area, total = domain.periods.area, total * self.usual[domain.source_of_site] ** 2
         return (np.bincount(area, total) / np.bincount(area))[area] / N_SAMPLES
 
     def _prior_coefficients(self) -> Array:
@@ -136,38 +228,3 @@ class Survey:
         noise = np.empty((self.domain.periods.n, len(self.sds)), np.float32)
         normals(self.rng, noise.ravel())
         return self.sds * noise
-
-    def _prior_values(self, level: Floats) -> Floats:
-        domain = self.domain
-        field = domain.field(self.transform, self._prior_coefficients().ravel())
-        return field[domain.weights.indices] + domain.by_piece(level - domain.weights @ field)
-
-    def _values(self, sample: Sample) -> Floats:
-        return self._on_pieces(sample)[0]
-
-    def _on_pieces(self, sample: Sample) -> tuple[Floats, Floats]:
-        """The pieces' values on the link's scale, and their derivatives in the layers' betas."""
-        domain, pieces = self.domain, self.domain.pieces
-        values = sample.field[domain.weights.indices] + domain.by_piece(
-            pieces.design @ sample.betas
-        )
-        betas = sample.betas[pieces.betas_on_pieces]
-        if pieces.pixels is None:
-            return values + betas @ pieces.covariates, pieces.covariates
-        sums = PixelSums(pieces.pixels, pieces.link == "logit")
-        tilted = sums.tilted(values, betas)
-        rest = values if pieces.link == "log" else -np.log(sums.complement)
-        return np.log(sums.risk) + rest, tilted
-
-    def _predict(self, values: Floats) -> tuple[Floats, Floats]:
-        """The regions' predictors, and their derivatives in the pieces' values."""
-        domain, weights = self.domain, self.domain.pieces.weights
-        if domain.pieces.link == "identity":
-            return domain.by_region(weights * values), weights
-        if domain.pieces.link == "log":
-            risks = weights * np.exp(values.clip(-300, 300))
-            totals = domain.by_region(risks)
-            return np.log(totals), risks / domain.by_piece(totals)
-        p, q = special.expit(np.outer([1, -1], values.clip(-300, 300)))
-        success, failure = domain.by_region(weights * [p, q])
-        return np.log(success / failure), weights * p * q / domain.by_piece(success * failure)

@@ -15,7 +15,6 @@ from ._density import Density
 from ._kriging import Kriging
 from ._modes import Modes
 from ._periods import Periods
-from ._pieces import Pieces
 from ._regions import Regions
 from ._slack import Slack
 from .chart import ChartPlan, fit_chart
@@ -40,31 +39,32 @@ class TransportPlan:
 
     def density(self, domain: Domain) -> Density:
         """Kernels for one chain."""
-        problem, layout = domain.problem, domain.layout
-        transform, modes = (
-            Transform(layout),
-            Modes(domain.spectrum, layout.n_modes, Periods(domain.periods.gaps)),
-        )
-        n_stages = 1 + (self.slack.n_newton if self.slack else 0)
-        pieces = Pieces(domain.pieces, layout.n_window, n_stages)
-        regions = Regions(self.stand_in, problem.observations.kernel(), domain.scales)
+        layout, slack = domain.layout, self.slack
+        transform = Transform(layout)
+        modes = Modes(domain.spectrum, layout.n_modes, Periods(domain.periods.gaps))
+        rows = slack.rows.indices[slack.rows.indptr[:-1]] if slack else []
+        stepped, regions = domain.coefficients.beliefs.source[rows], None
+        for k, source in reversed(list(enumerate(domain.sources))):
+            n_newton = slack.n_newton if slack and k in stepped else 0
+            regions = Regions(source, self.stand_in, layout.n_window, n_newton, regions)
+        assert regions is not None
+        places = [domain.sources[k].places for k in stepped]
         return Density(
             chart=Chart(self.chart, domain.scales),
             modes=modes,
             kriging=Kriging(self.kriging, modes),
             transform=transform,
-            slack=Slack(self.slack, transform, modes, pieces, regions) if self.slack else None,
-            pieces=pieces,
+            slack=Slack(slack, transform, modes, regions, places) if slack else None,
             regions=regions,
             betas=self.kriging.betas,
         )
 
     def n_others(self, domain: Domain) -> int:
         """The length of a position, apart from the modes' noise."""
-        n_regions, n_betas = len(domain.pieces.design), self.kriging.betas.n_white
+        n_betas = self.kriging.betas.n_white
         n_steps = len(self.slack.chosen) if self.slack else 0
-        n_functionals = sum(len(part.data) for part in self.kriging.parts)
-        n_effects = n_regions * domain.places.has_effect
+        n_functionals = sum(len(part.data) for part in self.kriging.every_part)
+        n_effects = sum(source.n_effects for source in domain.sources)
         return n_betas + n_functionals + n_steps + n_effects + len(domain.axes)
 
     def with_chart(self, domain: Domain, history: Floats) -> "TransportPlan":
@@ -95,6 +95,6 @@ def _ridge(domain: Domain, scales: Floats, signals: Floats) -> Floats:
     blend = domain.knots.blend(scales[domain.places.range])
     ratios = blend @ signals * math.exp(-scales[domain.places.precision])
     information = (ratios / (1 + ratios)) ** 2 / 2  # on the log precision
-    prior = chart.prior_sd(domain.problem.field.precision) ** -2
+    prior = chart.prior_sd(domain.study.field.precision) ** -2
     ridge = np.log(signals + 1e-300) @ information / (information.sum() + prior + 1e-9)
     return ridge - blend @ ridge

@@ -18,7 +18,7 @@ from ..._support.archive import record
 from ..._support.memory import aligned_zeros
 from ..._support.types import Array, Floats
 from ...lattice.lattice import mesh_of
-from ...model.problem import Problem
+from ...model.study import Study
 from ..padding import Padding, padding_for
 from . import chart
 from ._density import Density
@@ -257,8 +257,8 @@ class Pilot:
     Its seed is fixed, so that what it decides follows from the data alone.
     """
 
-    def __init__(self, problem: Problem, warmup: int) -> None:
-        self.domain = domain = Domain(problem)
+    def __init__(self, study: Study, warmup: int) -> None:
+        self.domain = domain = Domain(study, Padding())
         self.rng = np.random.Generator(np.random.SFC64(0))
         first, *lengths = _PILOT_WINDOWS if warmup >= _SHORT_WARMUP else _SHORT_PILOT_WINDOWS
         scales = domain.scales.first_guess()[0][None]
@@ -287,18 +287,18 @@ class Pilot:
 
     def padding_needed(self) -> Padding:
         """For the longest range that the draws make plausible."""
-        problem, ranges = self.domain.problem, self.position.window()[:, self.domain.places.range]
-        if not mesh_of(problem.field.lattice).has_default_buffer:
+        study, ranges = self.domain.study, self.position.window()[:, self.domain.places.range]
+        if not mesh_of(study.field.lattice).has_default_buffer:
             return Padding()
         longest = self.domain.scales.range_bounds[1]
         cells = math.exp(min(ranges.mean() + _PADDED_SDS * ranges.std() + _PADDED_MARGIN, longest))
-        spectrum = problem.field.spectrum
-        return padding_for(problem.inside, spectrum.name, spectrum.proxy, cells)
+        spectrum = study.field.spectrum
+        return padding_for(study.inside, spectrum.name, spectrum.proxy, cells)
 
     def position_on(self, domain: Domain) -> Position:
         """One with a transport fitted to the last window, on a domain that may be padded."""
         window, samples = self.position.window(), self.position.samples
-        held = held_among(domain.problem, np.array([sample.betas for sample in samples]))
+        held = held_among(domain.study, np.array([sample.betas for sample in samples]))
         transport = fit_transport(domain, window, samples, held, self.rng)
         position = _position_at(domain, transport, window, self.position.control["step"])
         if held:

@@ -1,0 +1,3 @@
+from ._matheron import Matheron
+
+class Scaled(Matheron): ...
