@@ -5,7 +5,7 @@ import geopandas
 import numpy as np
 import pandas as pd
 import shapely
-from scipy import cluster
+from scipy import cluster, interpolate, special
 
 import gmrfcore as gm
 from gmrfcore import effects
@@ -132,3 +132,33 @@ STUDIES = {
     "Glasgow, prices": glasgow_prices,
     "Madagascar, smooths": madagascar_smooths,
 }
+
+
+def invented(rng, n_regions=16, precision=2.0, range_=0.4, n_nodes=2500):
+    """A square map, and a true log relative risk at its nodes."""
+    lattice = gm.Lattice.from_polygons(datasets.voronoi(n_regions, rng), n_nodes=n_nodes)
+    options = {"precision": precision, "range": range_, "rng": rng}
+    return lattice, np.log(gm.simulate(np.ones(n_regions), lattice, **options).surface)
+
+
+def districts(lattice, field, cases, rng, **options):
+    risk = lattice.weights @ np.nan_to_num(np.exp(field)).ravel()
+    return gm.Source(rng.poisson(cases * risk), np.full(len(risk), cases), **options)
+
+
+def surveys(lattice, field, n, tested, rng, factor=1.0, nugget=0.0, **options):
+    """Between the nodes, where the field is interpolated."""
+    xy = rng.uniform(0.03, 0.97, (n, 2))
+    values = interpolate.interpn((lattice.y, lattice.x), field, xy[:, ::-1])
+    positive = rng.binomial(tested, special.expit(factor * values - 1 + rng.normal(0, nugget, n)))
+    options = {"at": xy, "family": "binomial", "unstructured": nugget > 0} | options
+    return gm.Source(positive, np.full(n, tested), **options)
+
+
+def events(lattice, field, n, rng, **options):
+    weights = np.nan_to_num(np.exp(field)).ravel()
+    row, column = np.divmod(rng.choice(field.size, n, p=weights / weights.sum()), field.shape[1])
+    xy = np.c_[lattice.x[column], lattice.y[row]] + lattice.cell_size * rng.uniform(
+        -0.5, 0.5, (n, 2)
+    )
+    return gm.Source.events(xy.clip(0, 1), **options)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 from .._support.archive import record
 from .._support.types import Array
@@ -44,7 +45,7 @@ class FieldPrior:
 
     correlation: str
     proxy: bool
-    padding: dict[str, int]
+    padding: dict[str, Any]  # the fields of a lattice.padding.Padding
     calendar: Calendar
     time: str | None  # the key of the column of times
     area: str

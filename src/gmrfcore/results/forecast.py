@@ -20,6 +20,7 @@ from ..inputs.columns import Column
 from ..inputs.covariates import design_of
 from ..lattice.layers import Layer
 from ..lattice.mesh import Raster
+from ..lattice.padding import Padding
 from ..lattice.points import Points, read_points
 from ..model.description import FieldPrior
 from ..model.mappers import NewRows, Own
@@ -253,14 +254,13 @@ class _Future:
         self.time = time
 
     def _prior_fields(self) -> Iterator[Floats]:
-        mesh, sides = self.scenes[0].mesh, self.prior.padding
-        shape = mesh.extended(**sides).grid.shape
+        mesh, padding = self.scenes[0].mesh, Padding(**self.prior.padding)
+        shape, nodes = padding.shape(mesh.grid.shape), padding.moved(self.nodes, mesh.grid.shape)
         spectrum = Spectrum(self.prior.correlation, shape, self.prior.proxy)
-        rows, columns = np.divmod(self.nodes, mesh.grid.shape[1])
         precisions = self.scalars["precision"] / (self.scalars.get("loading", 1.0) ** 2 + 1e-100)
         for precision, range_ in zip(precisions.flat, self.scalars["range"].flat, strict=True):
             eigenvalues = precision * spectrum.eigenvalues(float(range_) / mesh.grid.cell_size)
-            yield draw_field(eigenvalues, self.rng)[rows + sides["top"], columns + sides["left"]]
+            yield draw_field(eigenvalues, self.rng).take(nodes)
 
     def scene(self, period: int) -> Scene:
         """The regions of a fitted period, as they are now."""

@@ -17,6 +17,7 @@ from ..inputs.covariates import sources_of
 from ..lattice import Lattice
 from ..lattice.lattice import mesh_of
 from ..lattice.mesh import check_length
+from ..lattice.padding import mainland
 from ..model.components import Component
 from ..model.field import Field
 from ..model.hyperparameters import Hyperparameter, Persistence, Spread
@@ -45,7 +46,8 @@ class Options:
 
 def build(
     sources: Mapping[str, Arguments], lattice: Lattice, options: Options
-) -> tuple[Study, dict[str, Labels]]:
+) -> tuple[Study, dict[str, Labels], Hyperparameter]:
+    """Also returns the range as format versions 1 and 2 had it by default."""
     mesh, has_time = mesh_of(lattice), _has_time(sources, options)
     shared, readings = read_shared(options.covariates, options.effects, mesh, has_time), {}
     for name, given in sources.items():
@@ -83,7 +85,8 @@ def build(
             checking.check_source(problem, is_alone=len(sources) == 1)
     checking.check_names(study := Study(problems))
     _ = study.periods  # times of unlike kinds are refused here
-    return study, {name: own.labels for name, own in readings.items()}
+    former = field.range if options.range else _range_parameter(None, list(readings.values()), True)
+    return study, {name: own.labels for name, own in readings.items()}, former
 
 
 @contextlib.contextmanager
@@ -128,9 +131,15 @@ def _scale_of_the_field(readings: list[Reading], options: Options) -> tuple[floa
     )
 
 
-def _range_parameter(given: priors.Prior | float | None, readings: list[Reading]) -> Hyperparameter:
+def _range_parameter(
+    given: priors.Prior | float | None, readings: list[Reading], counts_islands: bool = False
+) -> Hyperparameter:
     (width, diagonal), mesh = min(own.scales() for own in readings), readings[0].labels.places.map
     longest = functions.LONGEST_RANGE * mesh.grid.cell_size
+    if not counts_islands:  # a few far ones say nothing of the range
+        diagonal = (
+            math.hypot(*np.ptp(np.nonzero(mainland(mesh.inside)), axis=1) + 1) * mesh.grid.cell_size
+        )
     if given is None:
         given = priors.LogUniform(width / 2, min(diagonal, longest))
     if isinstance(given, priors.Improper):

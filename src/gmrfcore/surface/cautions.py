@@ -8,10 +8,11 @@ from scipy import sparse, special
 
 from .._support.types import Floats, Ints
 from ..lattice.lattice import mesh_of
+from ..lattice.padding import Padding
 from ..model.problem import Problem
 from ..model.study import Study
 from ..results.posterior import Posterior
-from .padding import MOST_INFLATION, Padding, inflation
+from .padding import MOST_INFLATION, inflation
 from .plateaus import LEVELLED, plateaus
 
 _MOST_PAIRS = 2e6
@@ -63,6 +64,12 @@ def _of_the_mirror(study: Study, padding: Padding, draws: Floats) -> Iterator[st
     )
     inside = padding.apply(study.inside)
     factor = inflation(inside, spectrum.name, spectrum.proxy, long / lattice.cell_size)
+    if padding.windows and long > padding.gap * lattice.cell_size:
+        yield (
+            f"The range reaches {long:.4g}, but far groups of regions were fitted as if they were "
+            f"{padding.gap * lattice.cell_size:.4g} apart. Bound the range; or give "
+            "Lattice.from_polygons a buffer, which keeps them where they are."
+        )
     if factor > MOST_INFLATION:
         yield (
             f"The range reaches {long:.4g}, at which the mirror boundary raises the prior "

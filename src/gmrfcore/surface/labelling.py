@@ -35,7 +35,7 @@ def _of_source(study: Study, k: int, labels: Labels, lattice: Lattice, run: Run)
     prior = FieldPrior(
         field.spectrum.name,
         field.spectrum.proxy,
-        padding.sides,
+        vars(padding),
         periods.calendar,
         labels.time,
         labels.area,
@@ -46,7 +46,7 @@ def _of_source(study: Study, k: int, labels: Labels, lattice: Lattice, run: Run)
     context.description = replace(description, field_prior=prior)
     context.weights = row_weights(data, mesh_of(problem.reported.field.lattice))
     totals = [job.state("other_surfaces")[k - 1] if k else job.state("surface") for job in run.jobs]
-    found = surfaces(problem, totals, context.quantity)
+    found = surfaces(problem, totals, context.quantity, padding)
     if field.periods.times is None:
         (context.surface,) = found
         if places.kind in ("regions", "points"):

@@ -9,9 +9,9 @@ from collections.abc import Iterable
 import numpy as np
 
 from .._support import archive
+from ..lattice.padding import Padding
 from ..mcmc.chain import State
 from ..results.totals import SurfaceTotals
-from .padding import Padding
 
 archive.retire("Transport", "StudentProposal", "RelaxedProposal")  # of version 1
 archive.retire("Walker", "TransportPlan", "ChartPlan", "KrigingPlan", "PatternPlan", "StandIn")

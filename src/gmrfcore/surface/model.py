@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
+from dataclasses import replace
 
 from numpy.typing import ArrayLike
 
@@ -47,7 +48,7 @@ class LatticeModel(base.Model):
     range : Prior or float, optional
         The distance in map units at which the correlation falls to 0.05 (to 0 for the
         spherical). By default log-uniform from half the width of a typical region to the
-        diagonal of the study area.
+        diagonal of the study area, less any far islands.
     intercept : bool or Normal
         True gives it a flat prior.
     covariates : dict, DataFrame or array, optional
@@ -181,8 +182,10 @@ class LatticeModel(base.Model):
 
     def _build(self, sources: Mapping[str, Arguments], lattice: Lattice, options: Options) -> None:
         self.lattice = check_lattice(lattice)
-        study, self._labels = build(sources, lattice, options)
+        study, self._labels, former = build(sources, lattice, options)
         self._problem = study if len(sources) > 1 else study.first
+        if len(sources) == 1 and repr(former) != repr(study.field.range):
+            self._former = replace(study.first, lattice_field=replace(study.field, range=former))
 
     def sample(
         self,
@@ -240,8 +243,12 @@ class LatticeModel(base.Model):
             ``intercept``, ``coef``, ``unstructured``, ``unstructured_precision``, ``time_rho``
             and each effect's draws. For several sources, see `from_sources`.
         """
-        problem, chains = self._problem, checks.integer(chains, "chains")
-        sampler = _choose_sampler(problem, method, block_order, surface_draws, chains)
+        chains = checks.integer(chains, "chains")
+
+        def choose(problem: Problem | Study) -> LatticeSampler:
+            return _choose_sampler(problem, method, block_order, surface_draws, chains)
+
+        sampler = choose(self._problem)
         if keep is not None:
             study, keep = sampler.study, checks.names(keep)
             found = {k: [study.name(source, k) for source in study.sources] + [k] for k in keep}
@@ -260,6 +267,8 @@ class LatticeModel(base.Model):
             executor=executor,
             checkpoint=checkpoint,
         )
+        if self._former:
+            sampler = choose(self._problem_for(settings, choose))
         info = {"model": "LatticeModel", "method": method}
         posterior = base.sample(sampler, self._context, info, settings)
         for message in cautions.cautions(sampler.study, sampler.padding, posterior):

@@ -4,47 +4,23 @@ The field is reflected at the edge, so a node's variance grows by its correlatio
 """
 
 import math
-from dataclasses import astuple, dataclass
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy import fft
 
-from .._support.archive import record
-from .._support.types import Bools, Ints
+from .._support.types import Bools
 from ..correlation.spectrum import Spectrum
+from ..lattice.lattice import mesh_of
+from ..lattice.padding import Padding, packed
+from ..model.study import Study
 
 MOST_INFLATION = 1.1
 # A padded lattice has at most this many times the cells, unless it stays small.
 _MOST_GROWTH, _SMALL = 2.0, 250_000
-
-
-@record("Padding")
-@dataclass(frozen=True)
-class Padding:
-    """Cells added on each side."""
-
-    top: int = 0
-    bottom: int = 0
-    left: int = 0
-    right: int = 0
-
-    @property
-    def sides(self) -> dict[str, int]:
-        return {"top": self.top, "bottom": self.bottom, "left": self.left, "right": self.right}
-
-    def apply(self, inside: Bools) -> Bools:
-        """An array of the lattice's shape, extended with False."""
-        return np.pad(inside, np.reshape(astuple(self), (2, 2)))
-
-    def shape(self, own: tuple[int, int]) -> tuple[int, int]:
-        """That of a lattice once it is padded."""
-        return own[0] + self.top + self.bottom, own[1] + self.left + self.right
-
-    def moved(self, nodes: Ints, own: tuple[int, int]) -> Ints:
-        """From nodes of a stack of lattices of this shape to those of the padded ones."""
-        period, cell = np.divmod(nodes.astype(np.intp), own[0] * own[1])
-        (row, column), shape = np.divmod(cell, own[1]), self.shape(own)
-        return (period * shape[0] + row + self.top) * shape[1] + column + self.left
+# Groups get windows if they are so many ranges apart, and that halves a grid of so many cells.
+_RANGES_APART, _LEAST_TO_PACK = 1.3, 60_000
 
 
 def inflation(inside: Bools, correlation: str, proxy: bool, range_: float) -> float:
@@ -74,6 +50,34 @@ def padding_for(inside: Bools, correlation: str, proxy: bool, range_: float) -> 
     return padding
 
 
+def windows_for(inside: Bools, range_: float) -> Padding | None:
+    """With the margin of a lattice's default buffer. None if windows would save little."""
+    if inside.size < _LEAST_TO_PACK:
+        return None
+    windows = packed(inside, max(math.ceil(_RANGES_APART * range_), 8))
+    if not windows.windows:
+        return None
+    margin = math.ceil(0.1 * max(max(np.subtract(box[2:], box[:2])) for box, _ in windows.windows))
+    room = _with_margin(windows.apply(inside), margin + 2)
+    padding = replace(room, windows=windows.windows, gap=windows.gap)
+    return padding if math.prod(padding.shape(inside.shape)) < inside.size / 2 else None
+
+
+def packing_for(inside: Bools, correlation: str, proxy: bool, range_: float) -> Padding:
+    """The same as `padding_for`, with windows where they pay."""
+    first = windows_for(inside, range_) or Padding()
+    more = padding_for(first.apply(inside), correlation, proxy, range_).sides
+    sides: dict[str, Any] = {side: n + more[side] for side, n in first.sides.items()}
+    return replace(first, **sides)
+
+
+def first_padding(study: Study) -> Padding:
+    """Before the range is known. It is taken to be the width of the land, were that a square."""
+    if not mesh_of(study.field.lattice).has_default_buffer:
+        return Padding()
+    return windows_for(study.inside, math.sqrt(study.inside.sum())) or Padding()
+
+
 def _with_margin(inside: Bools, margin: int) -> Padding:
     """At least this many cells round the nodes inside, and sides that transform quickly."""
     sides = []
@@ -83,4 +87,4 @@ def _with_margin(inside: Bools, margin: int) -> Padding:
         spare = fft.next_fast_len(length + before + after, real=True) - length - before - after
         spare *= before + after > 0
         sides += [int(before + spare // 2), int(after + spare - spare // 2)]
-    return Padding(*sides)
+    return Padding(sides[0], sides[1], sides[2], sides[3])

@@ -8,11 +8,12 @@ import numpy as np
 from .._support import checks
 from .._support.memory import memory_limit
 from .._support.types import Identity, Ints
+from ..lattice.padding import Padding
 from ..mcmc.chain import Sampler
 from ..model.problem import Problem
 from ..model.study import Study
 from ..results.totals import SurfaceTotals
-from .padding import Padding
+from .padding import first_padding
 
 _KEPT_BYTES = 700e6
 # Of whole surfaces by default: a 2.5% quantile then has a dozen draws beyond it.
@@ -31,6 +32,7 @@ class LatticeSampler(Sampler):
     ) -> None:
         self.study = study = Study.of(problem)
         self.problem, self.padding, self.stats = study.first, Padding(), dict(stats)
+        self.first_shape = first_padding(study).shape(study.field.lattice.shape)
         self.shapes = dict.fromkeys(study.hyperparameters, ())
         self.kept_bytes = 0.0  # of one whole surface of each source
         for source, own in study.sources.items():
@@ -89,7 +91,7 @@ class LatticeSampler(Sampler):
         )
 
     def chain_bytes(self, draws: int) -> float:
-        n_cells = math.prod(self.study.field.lattice.shape) * self.study.periods.n
+        n_cells = math.prod(self.first_shape) * self.study.periods.n
         return 200.0 * n_cells + 2 * min(draws, self.most_kept) * self.kept_bytes
 
     def outer_nodes(self, source: str = "") -> Ints:
@@ -97,7 +99,8 @@ class LatticeSampler(Sampler):
         field = self.study.sources[source].drawn.field
         size = math.prod(field.lattice.shape)
         nodes = np.concatenate([k * size + own for k, own in enumerate(field.outer_nodes)])
-        return self.padding.moved(self.study.stacked(source, nodes), field.lattice.shape)
+        nodes = self.padding.moved(self.study.stacked(source, nodes), field.lattice.shape)
+        return nodes[nodes >= 0]
 
     def new_totals(self, source: str = "") -> SurfaceTotals:
         """An empty accumulator for one chain."""

@@ -13,8 +13,9 @@ from ..inputs import matching
 from ..lattice import Lattice
 from ..lattice.lattice import mesh_of
 from ..lattice.mesh import check_length
+from ..lattice.padding import Padding
 from .model import check_lattice
-from .padding import Padding, padding_for
+from .padding import padding_for
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ import numpy as np
 from ..lattice import Lattice
 from ..lattice.lattice import mesh_of
 from ..lattice.layers import Design
+from ..lattice.padding import Padding
 from ..model.problem import Problem
 from ..results.kept import Kept
 from ..results.pooling import row_weights
@@ -20,6 +21,7 @@ def surfaces(
     problem: Problem,
     totals: Sequence[SurfaceTotals],
     quantity: Quantity,
+    padding: Padding,
 ) -> list[Surface]:
     """Each has its period's intercept, regions and layers."""
     names, kind = [member.name for member in problem.hyper.members], problem.data.kind
@@ -30,7 +32,9 @@ def surfaces(
     whole = dataclasses.replace(Kept.of_chains(totals, data, names, effects), has_rows=has_rows)
     moments, columns = pooled_moments(totals), problem.data.columns
     inner = np.cumsum([0, *(mesh.inside.sum() for mesh in problem.field.meshes)])
-    outer = np.cumsum([0, *map(len, problem.field.outer_nodes)])
+    shape = problem.field.lattice.shape
+    outer_nodes = [own[padding.moved(own, shape) >= 0] for own in problem.field.outer_nodes]
+    outer = np.cumsum([0, *map(len, outer_nodes)])
     weights, result = row_weights(data, mesh_of(problem.field.lattice)), []
     for k, (mesh, rows) in enumerate(
         zip(problem.field.meshes, problem.field.periods.rows(), strict=True)
@@ -46,7 +50,7 @@ def surfaces(
             columns={k: v.take(rows[rows < n_rows]) for k, v in columns.items()}
             if has_rows
             else columns,
-            outer_nodes=problem.field.outer_nodes[k],
+            outer_nodes=outer_nodes[k],
         )
         kept = whole.part(nodes, rows, own, slice(*outer[k : k + 2]))
         if has_rows and rows.max() >= n_rows:

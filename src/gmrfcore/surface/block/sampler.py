@@ -19,6 +19,7 @@ from ..._support.memory import aligned_zeros, require_memory
 from ..._support.types import Draws, Floats, Identity, Ints
 from ...correlation import spectrum
 from ...lattice.lattice import mesh_of
+from ...lattice.padding import Padding
 from ...lattice.weights import heaviest
 from ...linalg.pattern import kernel_matrix
 from ...mcmc.adaptation import Tuner
@@ -27,7 +28,6 @@ from ...model.problem import Problem
 from .. import legacy
 from .._totals import Totals
 from ..joint.warmup import Pilot
-from ..padding import Padding
 from ..sampler import LatticeSampler
 from ._boundary import update_nodes
 from .boundary import Boundary, Joint, Marginal, Terms, cosine_power
@@ -105,7 +105,7 @@ class BlockSampler(LatticeSampler):
         legacy.upgrade(states, self.problem.observations.link)
         paddings = [state["padding"] for state in states if state]
         if not paddings and mesh_of(self.problem.field.lattice).has_default_buffer:
-            paddings = [Pilot(self.study, warmup).padding_needed()]
+            paddings = [Pilot(self.study, warmup).padding_needed(may_pack=False)]
         if paddings and paddings[0] != self.padding:
             self._lay_out(paddings[0])
 

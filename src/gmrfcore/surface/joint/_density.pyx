@@ -112,7 +112,7 @@ cdef class Density:
         cdef Py_ssize_t k, n_scaled = self.beta_scales.shape[0], n_plain = self.n_betas - n_scaled
         cdef double* scaled = &self.white[self.parts.kriging - n_scaled]
         cdef double total = self.chart.forward(others + self.parts.chart)
-        self.modes.forward(self.scales, noise, coefficients)
+        total += self.modes.forward(self.scales, noise, coefficients)
         memcpy(&self.white[0], others + self.parts.betas, self.parts.kriging * sizeof(double))
         for k in range(n_scaled):  # this Jacobian cancels their prior's constant
             scaled[k] *= exp(-self.scales.log[self.beta_scales[k]] / 2)

@@ -12,8 +12,9 @@ cdef class Matheron:
     cdef const double[:, ::1] functionals, on_betas, on_given, eigenvalues, noise_shares
     cdef const double[:, :, ::1] grams
     cdef const double[::1] data, drift, beta_variances, level_curve, step_curve, rough_curve
-    cdef Tangent level, step, rough, share
-    cdef double roughness, size
+    cdef const double[::1] drift_curve
+    cdef Tangent level, step, rough, share, unseen
+    cdef double size, convexity
     cdef const int[::1] noise_scales
     cdef int steps_noise, rough_noise  # the last two sources of noise; see kriging.PatternPlan
     cdef double[::1] sizes, pulls  # by source

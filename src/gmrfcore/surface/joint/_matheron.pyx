@@ -40,6 +40,7 @@ cdef class Matheron:
         self.variances, self.grams, self.eigenvalues = plan.variances, plan.grams, plan.eigenvalues
         self.data, self.drift, self.noise_shares = plan.data, plan.drift, plan.noise_shares
         self.level_curve, self.step_curve = plan.level_curve, plan.step_curve
+        self.drift_curve = plan.rough_curve if plan.drift_curve is None else plan.drift_curve
         self.rough_curve, self.noise_scales = plan.rough_curve, plan.noise_scales
         self.steps_noise, self.rough_noise = len(plan.noise_scales) + 1, len(plan.noise_scales) + 2
         self.sizes, self.pulls = np.ones((2, plan.noise_shares.shape[1]))
@@ -68,7 +69,7 @@ cdef class Matheron:
             for j in range(self.first_own, self.last_own):
                 self.observed[k] += self.on_betas[k, j] * betas[j]
             self.gamma[k] = self.observed[k]
-            self.alpha[k] = self.data[k] - self.drift[k] * self.roughness - self.observed[k]
+            self.alpha[k] = self.data[k] - self.drift[k] * self.convexity - self.observed[k]
             for j in range(self.first_given, self.n_betas):
                 self.alpha[k] -= self.on_given[k, j] * betas[j]
         self._solve(&self.alpha[0])
@@ -94,9 +95,12 @@ cdef class Matheron:
         for j in range(self.noise_scales.shape[0]):
             self.sizes[1 + j] = exp(-scales.log[self.noise_scales[j]])
         self.step.value += self.periods.conditional.value
-        self.roughness = exp(self.rough.value - scales.log[scales.precision])
+        self.unseen = blended(&scales.blend, &self.drift_curve[0])
+        self.convexity = exp(self.unseen.value - scales.log[scales.precision])
         self.sizes[self.steps_noise] = exp(self.step.value - scales.log[scales.precision])
-        self.sizes[self.rough_noise] = self.roughness * exp(self.share.value)
+        self.sizes[self.rough_noise] = exp(
+            self.rough.value + self.share.value - scales.log[scales.precision]
+        )
         self.size, self.blend = exp(self.level.value - scales.log[scales.precision]), scales.blend
         for j in range(3):
             w[j] = scales.blend.weight[j] * self.size
@@ -201,7 +205,7 @@ cdef class Matheron:
             pull = pull / 2 - self.adjoint[k] * self.alpha[k]
             for j in range(self.sizes.shape[0]):
                 pulls[j] += pull * self.noise_shares[k, j] * self.sizes[j]
-            by_drift -= self.adjoint[k] * self.drift[k] * self.roughness
+            by_drift -= self.adjoint[k] * self.drift[k] * self.convexity
         self._pulls_backward(scales, by_drift)
 
     cdef void _pulls_backward(self, Scales* scales, double by_drift) noexcept nogil:
@@ -210,7 +214,8 @@ cdef class Matheron:
         cdef int j
         scales.gradient[scales.time] += pulls[self.rough_noise] * self.share.slope
         scales.gradient[scales.time] += pulls[self.steps_noise] * self.periods.conditional.slope
-        pulls[self.rough_noise] += by_drift
+        scales.gradient[scales.precision] -= by_drift
+        scales.gradient[scales.range] += by_drift * self.unseen.slope
         for j in range(self.noise_scales.shape[0]):
             scales.gradient[self.noise_scales[j]] -= pulls[1 + j]
         scales.gradient[scales.precision] -= pulls[self.steps_noise] + pulls[self.rough_noise]

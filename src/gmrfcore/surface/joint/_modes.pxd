@@ -18,8 +18,12 @@ cdef class Modes:
     # These two hold floats or doubles, as the last call to `forward` chose.
     cdef double[::1] sd, coefficients
     cdef float[::1] slope, gradient, in_field, in_shift
+    cdef const float[::1] scores
+    cdef float[::1] centred
 
-    cdef void forward(self, const Scales* scales, const float* noise, floating* out) noexcept nogil
+    cdef double forward(
+        self, const Scales* scales, const float* noise, floating* out
+    ) noexcept nogil
     cdef void backward(self, Scales* scales, const float* noise) noexcept nogil
     cdef double add_steps(self, floating* steps, floating* product) noexcept nogil
     cdef void add_steps_backward(self, Scales* scales, float* steps, float* pull) noexcept nogil

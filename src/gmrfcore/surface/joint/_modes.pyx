@@ -50,9 +50,9 @@ simd_bytes()
 
 
 cdef class Modes:
-    """One chain's workspace for a domain.SpectrumTable."""
+    """One chain's workspace for a domain.SpectrumTable. `scores` may be None; see scores.py."""
 
-    def __init__(self, table, Py_ssize_t n_modes, Periods periods):
+    def __init__(self, table, Py_ssize_t n_modes, Periods periods, scores):
         self.periods, self.n_modes, self.size = periods, n_modes, n_modes * periods.n
         self.n_rows = len(table.row_terms)
         self.is_stencil = table.spline is not None
@@ -64,9 +64,16 @@ cdef class Modes:
         self.sd, self.coefficients = aligned_zeros(n_modes), aligned_zeros(self.size)
         self.slope, self.gradient = aligned_zeros(n_modes, "f"), aligned_zeros(self.size, "f")
         self.in_field, self.in_shift = np.zeros((2, self.size), "f")
+        self.scores = np.zeros(0, "f") if scores is None else scores
+        self.centred = aligned_zeros(len(self.scores), "f")
 
-    cdef void forward(self, const Scales* scales, const float* noise, floating* out) noexcept nogil:
-        """Set the sds, and colour the noise with them. `out` is `coefficients`, as either type."""
+    cdef double forward(
+        self, const Scales* scales, const float* noise, floating* out
+    ) noexcept nogil:
+        """Set the sds, and colour the noise with them. `out` is `coefficients`, as either type.
+
+        With scores, sd * score is first added to the noise. Returns the change in its log density.
+        """
         cdef floating* sd = <floating*>&self.sd[0]
         cdef float* slope = &self.slope[0]
         cdef double log_range = scales.log[scales.range], level = -scales.log[scales.precision] / 2
@@ -101,14 +108,21 @@ cdef class Modes:
                 )
             exponentiate(self.n_modes, sd)
         cdef Py_ssize_t period, first
+        cdef double total = 0
         for period in range(self.periods.n):
             first = period * self.n_modes
-            if floating is float:
+            if self.scores.shape[0]:
+                total += _centre(
+                    self.n_modes, noise + first, &self.scores[first], sd, &self.centred[first],
+                    out + first,
+                )
+            elif floating is float:
                 simd_colour_single(self.n_modes, noise + first, sd, out + first)
             else:
                 simd_colour_double(self.n_modes, noise + first, sd, out + first)
         self.periods.prepare(scales)
         self.periods.correlate(self.n_modes, out)
+        return total
 
     cdef void _stencil_rows(self, int piece, double t, double speed) noexcept nogil:
         """The eigenvalue is sum c[p][q] a^p b^q, for terms a of the row and b of the column."""
@@ -134,6 +148,9 @@ cdef class Modes:
         cdef float keep, fresh, overlap
         cdef Period now
         cdef ModeSlopes slopes
+        cdef float* sd = <float*>&self.sd[0]
+        if self.scores.shape[0]:
+            noise = &self.centred[0]
         for t in range(self.periods.n - 1, -1, -1):
             now, gradient = self.periods.at[t], &self.gradient[t * self.n_modes]
             if t:
@@ -144,12 +161,15 @@ cdef class Modes:
                 for k in range(n):
                     gradient[k - n] += keep * gradient[k]
                     gradient[k] *= fresh
-            slopes = simd_colour_adjoint(
-                n, noise + t * self.n_modes, <float*>&self.sd[0], &self.slope[0], gradient
-            )
+            slopes = simd_colour_adjoint(n, noise + t * self.n_modes, sd, &self.slope[0], gradient)
             scales.gradient[scales.precision] += slopes.precision
             scales.gradient[scales.range] += slopes.range
             scales.gradient[scales.time] -= 2 * slopes.precision * now.fresh.slope / now.fresh.value
+            if self.scores.shape[0]:
+                _centre_backward(
+                    scales, n, noise + t * self.n_modes, &self.scores[t * self.n_modes], sd,
+                    &self.slope[0], gradient,
+                )
 
     cdef double add_steps(self, floating* steps, floating* product) noexcept nogil:
         """Set product = Q (coefficients + steps). Return the change in the log prior."""
@@ -184,6 +204,44 @@ cdef class Modes:
         )
         scales.gradient[scales.precision] += slopes.precision
         scales.gradient[scales.range] += slopes.range
+
+
+cdef double _centre(
+    Py_ssize_t n, const float* noise, const float* scores, floating* sd, float* centred,
+    floating* out,
+) noexcept nogil:
+    cdef Py_ssize_t k
+    cdef double total = 0
+    cdef floating shift
+    for k in range(n):
+        shift = sd[k] * scores[k]
+        centred[k], out[k] = <float>(noise[k] + shift), sd[k] * (noise[k] + shift)
+        if floating is double:
+            total -= shift * (noise[k] + shift / 2)
+    return total
+
+
+cdef void _centre_backward(
+    Scales* scales, Py_ssize_t n, const float* centred, const float* scores, const float* sd,
+    const float* slope, float* force,
+) noexcept nogil:
+    """`force` is the gradient in the centred noise, and n a multiple of 8."""
+    cdef Py_ssize_t block, lane, k
+    cdef float shift, pull
+    cdef float[8] by_level, by_range
+    for lane in range(8):
+        by_level[lane] = by_range[lane] = 0
+    for block in range(n // 8):
+        for lane in range(8):
+            k = 8 * block + lane
+            shift = sd[k] * scores[k]
+            pull = (force[k] - centred[k]) * shift
+            by_level[lane] += pull
+            by_range[lane] += pull * slope[k]
+            force[k] -= shift
+    for lane in range(8):
+        scales.gradient[scales.precision] -= by_level[lane] / 2
+        scales.gradient[scales.range] += by_range[lane]
 
 
 cdef void _cubic(double t, double speed, double* weights, double* slopes) noexcept nogil:

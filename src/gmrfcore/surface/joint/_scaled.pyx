@@ -64,7 +64,7 @@ cdef class Scaled(Matheron):
             for j in range(self.last_own, self.n_betas):
                 target -= self.on_given[k, j] * betas[j]
                 slope -= self.shared[k, j] * betas[j]
-            drift = self.drift[k] * self.roughness
+            drift = self.drift[k] * self.convexity
             self.alpha[k] = target + (r - 1) * slope - r * r * drift - self.observed[k]
             self.gamma[k], self.target_slope[k] = self.observed[k], slope - 2 * r * drift
         self._solve(&self.alpha[0])
@@ -151,7 +151,7 @@ cdef class Scaled(Matheron):
                 part = in_noise * self._noise_part(k, j)
                 self.pulls[j] += part * (r * r if j >= self.steps_noise else 1)
                 self.ratio_pull[k] += 2 * r * part * (j >= self.steps_noise)
-            by_drift -= self.adjoint[k] * self.drift[k] * self.roughness * r * r
+            by_drift -= self.adjoint[k] * self.drift[k] * self.convexity * r * r
             part = in_drawn * self.on_field[k] + self.adjoint[k] * self.target_slope[k]
             scales.gradient[self.loading_scales[k]] += self.units[k] * (self.ratio_pull[k] + part)
         self._spread(False, &self.on_shift[0], modes)

@@ -15,10 +15,10 @@ from ..._support.memory import aligned_zeros, require_memory
 from ..._support.types import Array, Floats, Ints
 from ...correlation import functions, spectrum
 from ...lattice.lattice import mesh_of
+from ...lattice.padding import Padding
 from ...lattice.periods import Periods
 from ...model.components import Component
 from ...model.study import Study
-from ..padding import Padding
 from . import chart
 from ._cosine import STRIP_WIDTH, Transform
 from .coefficients import Coefficients, nugget_of
@@ -83,18 +83,22 @@ class Domain:
         radii = np.hypot.outer(*self.prior.frequencies)
         self.low_modes = np.argsort(radii, axis=None, kind="stable")[:_MOST_LOW_MODES]
         self.steps = self._step_shapes()
-        within = np.minimum(radii**2 * np.median(np.diff(self.steps.indptr)) / 12, 1) + 1e-12
-        power = self._step_power()
-        by_knot = []
+        power, bands = (
+            self._step_power(),
+            np.ceil(8 * np.log2(1 + radii * max(self.shape))).astype(int),
+        )
+        bands = np.unique(bands, return_inverse=True)[1].ravel()
+        steps, low, by_band = [], [], []
         for log_range in self.knots.values:
             variances = self.prior.variances(math.exp(log_range))
-            curves = np.vdot(variances, within), 1 / np.vdot(1 / variances, power)
-            by_knot.append(np.r_[np.log(curves), variances.take(self.low_modes)])
-        # At unit precision: the logs of the variance within a region and of that of a slack step
-        # given the rest of the field, each up to a constant; and the low modes' variances.
-        table = np.array(by_knot)
-        self.rough_curve, self.step_curve = table[:, :2].T.copy()
-        self.low_variances = table[:, 2:]
+            steps.append(-math.log(np.vdot(1 / variances, power)))
+            low.append(variances.take(self.low_modes))
+            by_band.append(np.bincount(bands, variances.ravel()))
+        # By knot, at unit precision: the log of a slack step's variance given the rest of the
+        # field, up to a constant; the low modes' variances; and their sums in bands of frequency.
+        self.step_curve, self.low_variances, self.by_band = map(np.array, (steps, low, by_band))
+        self.band_sizes = np.bincount(bands)
+        self.band_squares = np.bincount(bands, radii.ravel() ** 2) / self.band_sizes
 
     def padded(self, nodes: Ints) -> Ints:
         """From the stack of lattices to that of the padded ones."""

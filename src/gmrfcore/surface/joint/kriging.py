@@ -54,7 +54,7 @@ class PatternPlan:
     functionals: Array
     on_betas: Floats  # its rows are orthogonal
     beta_variances: Floats  # their squared lengths
-    data: Floats  # less drift times the roughness, and on_given @ white betas
+    data: Floats  # less drift * exp(drift_curve) / precision, and on_given @ white betas
     drift: Floats
     on_given: Floats
     # Functionals by sources of noise, each to be multiplied by its source's size. The first is
@@ -69,6 +69,7 @@ class PatternPlan:
     step_curve: Floats
     rough_curve: Floats
     n_betas: int  # the first functionals are theirs
+    drift_curve: Floats | None = None  # by default `rough_curve`
     scaling: Scaling | None = None  # with one, the rows of on_betas need not be orthogonal
 
 
@@ -153,7 +154,7 @@ def plan_pattern(
     """
     domain, scales = survey.domain, survey.scales
     blend = domain.knots.blend(scales[domain.places.range])
-    roughness = math.exp(blend @ domain.rough_curve - scales[domain.places.precision])
+    unseen = math.exp(blend @ survey.drift_curve - scales[domain.places.precision])
     variances = domain.low_variances[:, : linear.on_modes.shape[1]]
     sds = np.sqrt(share * blend @ variances * math.exp(-scales[domain.places.precision]))
     # A variance that may well be larger informs more directions.
@@ -198,7 +199,7 @@ def plan_pattern(
         on_betas=on_betas,
         beta_variances=beta_variances,
         data=columns[:, 0] + columns[:, 1],
-        drift=columns[:, 1] / roughness,
+        drift=columns[:, 1] / unseen,
         on_given=on_given,
         noise_shares=(basis**2).T @ linear.noise_shares,
         noise_scales=np.array(survey.noise_scales, np.intc),
@@ -207,7 +208,8 @@ def plan_pattern(
         eigenvalues=eigenvalues,
         level_curve=level_curve,
         step_curve=domain.step_curve,
-        rough_curve=domain.rough_curve,
+        rough_curve=survey.rough_curve,
+        drift_curve=survey.drift_curve,
         n_betas=n_betas,
         scaling=scaling if is_scaled else None,
     )
@@ -223,7 +225,7 @@ def noise_sizes(survey: Survey, share: float = 1.0) -> Floats:
     steps = math.exp(blend @ domain.step_curve - precision) / np.mean(
         1 / domain.conditional(scales)
     )
-    roughness = share * math.exp(blend @ domain.rough_curve - precision)
+    roughness = share * math.exp(blend @ survey.rough_curve - precision)
     return np.r_[1, np.exp(-scales[survey.noise_scales]), steps, roughness]
 
 

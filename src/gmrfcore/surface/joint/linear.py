@@ -17,6 +17,7 @@ class Tangents:
     offset: Floats
     # The part of the offset that grows with the variance within a region (Jensen's inequality).
     convexity: Floats
+    sd: Floats  # of the predictor
     slopes: Floats
     design: sparse.csr_array
     shares: list[Floats]  # the slopes, and then each draw's, scaled to a sum of one in each region
@@ -34,6 +35,7 @@ def tangents(pieces: PieceTable, values: list[Floats], covariates: Floats) -> Ta
     return Tangents(
         offset=mean_predictor - pieces.by_region(slopes * mean_value),
         convexity=mean_predictor - _predict(pieces, mean_value)[0],
+        sd=np.std(predicted, axis=0),
         slopes=slopes,
         design=sparse.csr_array(design),
         shares=[own / pieces.by_piece(pieces.by_region(own)) for own in (slopes, *drawn)],

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -10,6 +10,7 @@ from scipy import sparse
 from ..._support.archive import record
 from ..._support.types import Array, Floats
 from ...mcmc.adaptation import SD_LIMITS
+from ...model.observations import Observations
 from ...model.regression import Regression
 from ._cosine import Transform
 from ._modes import normals
@@ -79,12 +80,28 @@ class Survey:
         found = [self._fit(own, samples, fields) for own in domain.sources]
         self.stand_in = StandIn(*map(np.concatenate, zip(*(own[0] for own in found), strict=True)))
         self._tangents = [own[1] for own in found]
+        self.scores = np.bincount(domain.site, np.concatenate([own[2] for own in found]))
         slopes = domain.on_pieces(np.concatenate([own.slopes for own in self._tangents]))
         slopes = sparse.diags_array(self.usual[domain.coefficients.beliefs.source]) @ slopes
         self.means = means_of(domain.site, self.information(self.scales))
         self.slopes = sparse.csr_array(self.means @ slopes).sorted_indices()
         pull = slopes @ np.mean(fields, axis=0) * bool(samples)
         self.sites, self.gaps = self._pool(self._columns(samples), pull)
+        self.rough_curve, self.drift_curve = self._curves()
+
+    def _curves(self) -> tuple[Floats, Floats]:
+        """By knot, at unit precision and up to constants: the log of the field's variance within a
+        typical site, and that of all the variance which the data do not see.
+        """
+        domain, information = self.domain, self.sites.precision * self.slopes.sum(axis=1) ** 2
+        is_chief = self.sites.source == np.bincount(self.sites.source, information).argmax()
+        size = np.median(np.diff(self.slopes.indptr)[is_chief])
+        within = np.minimum(domain.band_squares * size / 12, 1) + 1e-12
+        variances = domain.knots.blend(self.scales[domain.places.range]) @ domain.by_band
+        variances *= math.exp(-self.scales[domain.places.precision]) / domain.band_sizes
+        density = information.sum() / max(len(own.surface.nodes) for own in domain.sources)
+        unseen = np.maximum(within, 1 / (1 + density * variances))
+        return np.log(domain.by_band @ within), np.log(domain.by_band @ unseen)
 
     def _usual_loading(self, source: SourceTable) -> float:
         """Its root mean square, with its sign. That is never 0, so others are ratios of it."""
@@ -95,8 +112,8 @@ class Survey:
 
     def _fit(
         self, source: SourceTable, samples: list[Sample], fields: list[Array]
-    ) -> tuple[tuple[Floats, ...], Tangents]:
-        """The parts of a source's stand-in, and its linear model."""
+    ) -> tuple[tuple[Floats, ...], Tangents, Floats]:
+        """The parts of a source's stand-in, its linear model, and its rows' mean scores."""
         data, pieces = source.problem.observations, source.pieces
         loading = pieces.loading_at(self.scales)
         on_pieces = [loading * field[source.nodes] for field in fields]
@@ -119,7 +136,16 @@ class Survey:
             data.dispersed(mean, dispersion),
             np.full(len(mean), dispersion),
         )
-        return stand_in, tangents(pieces, values, covariates)
+        linear = tangents(pieces, values, covariates)
+        # A row that says little leaves its predictor as wide as the field is. That moves its mean
+        # score, and so its datum, as the variance within a region does.
+        narrow, wide, whole = (
+            _mean_scores(data, mean, own, parameters)
+            for own in (sd / 100, np.clip(linear.sd, sd / 100, sd), sd)
+        )
+        freedom = (1 - stand_in[1] * linear.sd**2).clip(0) * bool(samples)
+        shift = freedom * (narrow - wide) / (stand_in[1] + 1e-300)
+        return stand_in, replace(linear, convexity=linear.convexity + shift), whole * bool(samples)
 
     def _columns(self, samples: list[Sample]) -> Floats:
         """By row: the datum, its convexity, the design, the held entries and the shared design."""
@@ -228,3 +254,8 @@ class Survey:
         noise = np.empty((self.domain.periods.n, len(self.sds)), np.float32)
         normals(self.rng, noise.ravel())
         return self.sds * noise
+
+
+def _mean_scores(data: Observations, mean: Floats, sd: Floats, parameters: Floats) -> Floats:
+    pseudo, curvature = data.kernel().expand(mean, sd, parameters)
+    return curvature * (pseudo - mean)

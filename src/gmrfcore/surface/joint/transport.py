@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._support.archive import record
-from ..._support.types import Floats
+from ..._support.types import Array, Floats
 from . import chart
 from ._chart import Chart
 from ._cosine import Transform
@@ -22,6 +22,7 @@ from .domain import Domain
 from .held import Held
 from .kriging import KrigingPlan, block_size, plan_kriging
 from .patterns import plan_periods
+from .scores import plan_scores
 from .slack import SlackPlan, plan_slack
 from .survey import Sample, StandIn, Survey
 
@@ -36,12 +37,13 @@ class TransportPlan:
     kriging: KrigingPlan
     slack: SlackPlan | None
     held: Held | None
+    scores: Array | None = None
 
     def density(self, domain: Domain) -> Density:
         """Kernels for one chain."""
         layout, slack = domain.layout, self.slack
         transform = Transform(layout)
-        modes = Modes(domain.spectrum, layout.n_modes, Periods(domain.periods.gaps))
+        modes = Modes(domain.spectrum, layout.n_modes, Periods(domain.periods.gaps), self.scores)
         rows = slack.rows.indices[slack.rows.indptr[:-1]] if slack else []
         stepped, regions = domain.coefficients.beliefs.source[rows], None
         for k, source in reversed(list(enumerate(domain.sources))):
@@ -86,7 +88,12 @@ def fit_transport(
     kriging = (plan_periods if domain.periods.n > 1 else plan_kriging)(survey, unexplained, slack)
     ridge = _ridge(domain, survey.scales, kriging.signals(domain.correlations(survey.scales)))
     return TransportPlan(
-        fit_chart(domain.scales, history, ridge), survey.stand_in, kriging, slack, held
+        fit_chart(domain.scales, history, ridge),
+        survey.stand_in,
+        kriging,
+        slack,
+        held,
+        plan_scores(survey, unexplained, kriging),
     )
 
 

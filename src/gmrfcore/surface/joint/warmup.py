@@ -18,8 +18,9 @@ from ..._support.archive import record
 from ..._support.memory import aligned_zeros
 from ..._support.types import Array, Floats
 from ...lattice.lattice import mesh_of
+from ...lattice.padding import Padding
 from ...model.study import Study
-from ..padding import Padding, padding_for
+from ..padding import first_padding, packing_for, padding_for
 from . import chart
 from ._density import Density
 from ._modes import normals
@@ -258,7 +259,7 @@ class Pilot:
     """
 
     def __init__(self, study: Study, warmup: int) -> None:
-        self.domain = domain = Domain(study, Padding())
+        self.domain = domain = Domain(study, first_padding(study))
         self.rng = np.random.Generator(np.random.SFC64(0))
         first, *lengths = _PILOT_WINDOWS if warmup >= _SHORT_WARMUP else _SHORT_PILOT_WINDOWS
         scales = domain.scales.first_guess()[0][None]
@@ -285,7 +286,7 @@ class Pilot:
             (gap < reach).all() and noise @ noise < _MOST_SQUARES * len(noise) + _SQUARES_MARGIN
         )
 
-    def padding_needed(self) -> Padding:
+    def padding_needed(self, may_pack: bool = True) -> Padding:
         """For the longest range that the draws make plausible."""
         study, ranges = self.domain.study, self.position.window()[:, self.domain.places.range]
         if not mesh_of(study.field.lattice).has_default_buffer:
@@ -293,7 +294,9 @@ class Pilot:
         longest = self.domain.scales.range_bounds[1]
         cells = math.exp(min(ranges.mean() + _PADDED_SDS * ranges.std() + _PADDED_MARGIN, longest))
         spectrum = study.field.spectrum
-        return padding_for(study.inside, spectrum.name, spectrum.proxy, cells)
+        return (packing_for if may_pack else padding_for)(
+            study.inside, spectrum.name, spectrum.proxy, cells
+        )
 
     def position_on(self, domain: Domain) -> Position:
         """One with a transport fitted to the last window, on a domain that may be padded."""
