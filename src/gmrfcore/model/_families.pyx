@@ -146,6 +146,18 @@ cdef class Binomial(Counts):
             score[i] = y[i] - exposure[i] * (score[i] / (1 + score[i]))
         return total
 
+    cdef double scores(
+        self, const double* predictor, const double* parameters, double* score
+    ) noexcept nogil:
+        cdef Py_ssize_t i, n = self.observed.shape[0]
+        cdef (const double*) y = &self.observed[0], exposure = &self.exposure[0]
+        if self.intervals.shape[0]:
+            return self.evaluate(predictor, parameters, score)
+        simd_exp_double(n, predictor, score)
+        for i in range(n):
+            score[i] = y[i] - exposure[i] + exposure[i] / (1 + score[i])
+        return score[0]
+
     cdef double log_density(
         self, double y, double exposure, double predictor, const double* parameters
     ) noexcept nogil:

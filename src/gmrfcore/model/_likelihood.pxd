@@ -6,6 +6,9 @@ cdef class Likelihood:
     cdef double evaluate(
         self, const double* predictor, const double* parameters, double* score
     ) noexcept nogil
+    cdef double scores(
+        self, const double* predictor, const double* parameters, double* score
+    ) noexcept nogil
     cdef void linearize(
         self, const double* mean, const double* sd, const double* parameters, double* pseudo,
         double* curvature,

@@ -37,6 +37,12 @@ cdef class Likelihood:
             )
         return total
 
+    cdef double scores(
+        self, const double* predictor, const double* parameters, double* score
+    ) noexcept nogil:
+        """The same, for a force. What it returns is only finite where the log likelihood is."""
+        return self.evaluate(predictor, parameters, score)
+
     def expand(self, const double[::1] mean, const double[::1] sd, parameters):
         """Return Gaussian pseudo-observations of the predictor, and their precisions."""
         result = np.empty((2, mean.shape[0]))

@@ -40,6 +40,7 @@ cdef class Pieces:
     cdef void prepare(
         self, const Scales* scales, const double* coefficients, bint exact
     ) noexcept nogil
+    cdef void _add_up(self, floating* window, double* predictor, float* means) noexcept nogil
     cdef void _average_pixels(
         self, floating* values, double* predictor, int stage
     ) noexcept nogil

@@ -123,7 +123,7 @@ cdef class Pieces:
     cdef void forward(
         self, floating* window, const double* effects, double* predictor, int stage
     ) noexcept nogil:
-        """`effects` may be NULL. Otherwise each is added to every piece of its region."""
+        """`effects` may be NULL. Under the logit link, each goes into its region's pieces."""
         cdef Py_ssize_t i, piece, start, count
         cdef const int* nodes = &self.nodes[0]
         cdef const double* layers = &self.layers[0]
@@ -132,6 +132,9 @@ cdef class Pieces:
         cdef floating loading = <floating>self.loading
         cdef floating* values
         cdef const floating* weights
+        if self.link == IDENTITY:
+            self._add_up(window, predictor, fields)
+            return
         if floating is float:
             values, weights = &self.slopes[stage, 0], &self.weights_single[0]
         else:
@@ -151,8 +154,7 @@ cdef class Pieces:
         if self.pixels is not None and self.link == LOGIT:
             self._average_pixels(values, predictor, stage)
             return
-        if self.link != IDENTITY:
-            exponentiate(self.n_pieces, values)
+        exponentiate(self.n_pieces, values)
         for piece in range(self.n_pieces if self.pixels is not None else 0):
             values[piece] *= <floating>self.pixels.risk[piece]
 
@@ -166,14 +168,22 @@ cdef class Pieces:
                 total = _sum(count, values + start)
                 predictor[i] += log(total)
                 self.norms[stage, i] = 1 / total
-            elif self.link == LOGIT:
+            else:
                 total = _share_odds(count, weights + start, values + start, &failure)
                 predictor[i] = log(total / failure)
                 self.norms[stage, i] = 1 / total + 1 / failure
-            else:
-                for piece in range(start, start + count):
-                    predictor[i] += <double>weights[piece] * values[piece]
-                    values[piece] = weights[piece]
+
+    cdef void _add_up(self, floating* window, double* predictor, float* means) noexcept nogil:
+        """Under the identity link the layers drop out, as their mean in each region is zero."""
+        cdef Py_ssize_t i, piece
+        cdef const int* nodes = &self.nodes[0]
+        cdef const double* weights = &self.weights[0]
+        cdef double total
+        for i in range(self.n_regions):
+            total = 0
+            for piece in range(self.starts[i], self.starts[i + 1]):
+                total += weights[piece] * window[nodes[piece]]
+            predictor[i], means[i] = self.offsets[i] + self.loading * total, <float>total
 
     cdef void _average_pixels(
         self, floating* values, double* predictor, int stage
@@ -203,6 +213,16 @@ cdef class Pieces:
         cdef const float* fields = &self.fields[stage, 0]
         cdef float factor, loading = <float>self.loading
         cdef double total = 0
+        cdef const float* weights = &self.weights_single[0]
+        if self.link == IDENTITY:
+            for i in range(self.n_regions):
+                factor = <float>score[i] * loading
+                for piece in range(self.starts[i], self.starts[i + 1]):
+                    window[nodes[piece]] += factor * weights[piece]
+                self.offset_pull[i] += score[i]
+                total += score[i] * fields[i]
+            self.loading_pull += total
+            return
         for i in range(self.n_regions):
             start, end = self.starts[i], self.starts[i + 1]
             factor = <float>(score[i] * self.norms[stage, i])

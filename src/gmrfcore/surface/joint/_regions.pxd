@@ -25,7 +25,7 @@ cdef class Regions:
     cdef double[:, ::1] work
     cdef (double*) pseudo, curvature, elasticity, gain, predictor, effect
     cdef double[::1] gap, score, spare
-    cdef double[::1] variance, closed, drawn, pull  # by effect
+    cdef double[::1] totals, variance, spread, closed, drawn, pull  # by effect
 
     cdef void prepare(
         self, const Scales* scales, const double* coefficients, bint exact
@@ -39,6 +39,7 @@ cdef class Regions:
     cdef void try_steps_backward(
         self, int stage, const double* score, float* window
     ) noexcept nogil
+    cdef void _add_curvatures(self) noexcept nogil
     cdef double _add_effects(
         self, const Scales* scales, const double* noise, bint exact
     ) noexcept nogil

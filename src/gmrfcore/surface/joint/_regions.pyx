@@ -57,6 +57,14 @@ cdef class Regions:
         self.predictor, self.effect = &self.work[4, self.first], &self.work[5, self.first]
         self.gap, self.score, self.spare = np.zeros((3, self.n_regions))
         self.variance, self.closed, self.drawn, self.pull = np.zeros((4, self.n_effects + 1))
+        self.spread, self.totals = np.zeros((2, self.n_effects + 1))
+        self._add_curvatures()
+
+    cdef void _add_curvatures(self) noexcept nogil:
+        cdef Py_ssize_t i
+        memset(&self.totals[0], 0, self.n_effects * sizeof(double))
+        for i in range(self.groups.shape[0]):
+            self.totals[self.groups[i]] += self.curvature[i]
 
     cdef void prepare(
         self, const Scales* scales, const double* coefficients, bint exact
@@ -65,6 +73,8 @@ cdef class Regions:
         cdef Py_ssize_t i
         cdef double ratio = self.usual_dispersion * exp(-scales.log[self.dispersion_scale])
         cdef double variance, precision = exp(scales.log[self.effect_scale])
+        cdef (double*) variances = &self.variance[0], spread = &self.spread[0]
+        cdef const double* totals = &self.totals[0]
         self.pieces.prepare(scales, coefficients, exact)
         for i in range(self.parameter_scales.shape[0]):
             self.parameters[i] = exp(scales.log[self.parameter_scales[i]])
@@ -72,13 +82,13 @@ cdef class Regions:
             variance = 1 - self.dispersed[i] + self.dispersed[i] * ratio
             self.curvature[i] = self.usual_curvature[i] / variance
             self.elasticity[i] = self.dispersed[i] * ratio / variance
-        memset(&self.pull[0], 0, self.n_effects * sizeof(double))
-        for i in range(self.groups.shape[0]):
-            self.pull[self.groups[i]] += self.curvature[i]
+        if self.free_parameters.shape[0]:
+            self._add_curvatures()
         for i in range(self.n_effects):
-            self.variance[i] = 1 / (precision + self.pull[i])
-        for i in range(self.groups.shape[0]):
-            self.gain[i] = self.pull[self.groups[i]] * self.variance[self.groups[i]]
+            variances[i] = 1 / (precision + totals[i])
+            spread[i] = sqrt(variances[i])
+        for i in range(self.groups.shape[0] if self.has_steps else 0):
+            self.gain[i] = self.totals[self.groups[i]] * self.variance[self.groups[i]]
         if self.following is not None:
             self.following.prepare(scales, coefficients, exact)
 
@@ -95,7 +105,10 @@ cdef class Regions:
             self.pieces.forward(window, self.effect, self.predictor, 0)
         if floating is double and self.free_parameters.shape[0]:
             total += self.likelihood.constant(parameters)
-        total += self.likelihood.evaluate(self.predictor, parameters, &self.score[0])
+        if floating is double:
+            total += self.likelihood.evaluate(self.predictor, parameters, &self.score[0])
+        else:
+            total += self.likelihood.scores(self.predictor, parameters, &self.score[0])
         if self.following is not None:
             total += self.following.forward(scales, noise + self.n_effects, window)
         return total
@@ -111,7 +124,7 @@ cdef class Regions:
             self.closed[self.groups[i]] += self.curvature[i] * self.gap[i]
         for i in range(self.n_effects):
             self.closed[i] *= self.variance[i]
-            self.drawn[i] = sqrt(self.variance[i]) * noise[i]
+            self.drawn[i] = self.spread[i] * noise[i]
             total -= precision * (self.closed[i] + self.drawn[i]) ** 2 / 2
             if exact:
                 total += log(precision * self.variance[i]) / 2
@@ -155,7 +168,7 @@ cdef class Regions:
             self.pull[self.groups[i]] += in_effects[i]
         for g in range(self.n_effects):
             left, effect = precision * self.variance[g], self.closed[g] + self.drawn[g]
-            force[g] = sqrt(self.variance[g]) * self.pull[g]
+            force[g] = self.spread[g] * self.pull[g]
             by_precision += (1 - left - precision * effect ** 2) / 2
             by_precision -= self.pull[g] * left * (effect - self.drawn[g] / 2)
         for i in range(self.groups.shape[0]):

@@ -25,6 +25,7 @@ _LEAST_FUNCTIONALS = 8  # so few cost next to nothing
 # A gradient costs in proportion to its cells, plus as much as this many more. The kriging's factor,
 # which is cubic in the functionals, and its products should each cost a fraction of that.
 _FIXED_COST, _FUNCTIONALS_PER_ROOT, _PRODUCTS_PER_CELL = 20_000, 2.9, 3
+_ROW_COST = 8  # in cells
 _MOST_ENTRIES = 4e7  # of the table of sites by modes, which is then 160 MB
 
 
@@ -113,11 +114,11 @@ class Linear:
 
 def block_size(domain: Domain) -> tuple[int, int]:
     """The most functionals, and the modes. Their work should not outweigh the transforms'."""
-    n_cells = domain.layout.n_modes
-    affordable = round(_FUNCTIONALS_PER_ROOT * (n_cells + _FIXED_COST) ** (1 / 3))
+    n_cells, for_rows = domain.layout.n_modes, _ROW_COST * len(domain.site) / domain.periods.n
+    affordable = round(_FUNCTIONALS_PER_ROOT * (n_cells + for_rows + _FIXED_COST) ** (1 / 3))
     n_functionals = min(int(domain.periods.area.max()) + 1, affordable)
     n_modes = min(
-        (_PRODUCTS_PER_CELL * n_cells + _FIXED_COST) / n_functionals,
+        (_PRODUCTS_PER_CELL * n_cells + for_rows + _FIXED_COST) / n_functionals,
         _MOST_ENTRIES / domain.n_sites,
         len(domain.low_modes),
     )

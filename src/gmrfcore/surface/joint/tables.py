@@ -88,9 +88,12 @@ def piece_table(
 ) -> PieceTable:
     data, loading = problem.data, problem.data.field_loading
     weights = problem.field.periods.stacked(problem.field.lattice.weights)
+    # Under the identity link a region's mean covariates are all that matters.
+    is_linear = data.kind == "points" or data.observations.link == "identity"
+    layers = np.arange(0 if is_linear else len(data.layers.given))
     fixed = 1.0 if loading is None else 0.0 if loading.prior else loading.fixed
     return PieceTable(
-        link="identity" if data.kind == "points" else data.observations.link,
+        link="identity" if is_linear else data.observations.link,
         starts=weights.indptr.astype(np.intc),
         nodes=in_window(weights.indices),
         weights=weights.data,
@@ -98,10 +101,9 @@ def piece_table(
         own=betas.own,
         shared=betas.shared,
         loading=(fixed, loading.floor if loading and loading.prior else 0.0, places.loading),
-        betas_on_pieces=data.layer_betas.astype(np.intc),
-        covariates=np.ascontiguousarray(data.layers.on_pieces),
-        # Under the identity link a piece's mean covariates are all that matters.
-        pixels=None if data.observations.link == "identity" else data.layers.pixels,
+        betas_on_pieces=data.layer_betas[layers].astype(np.intc),
+        covariates=data.layers.on_pieces[layers],
+        pixels=None if is_linear else data.layers.pixels,
     )
 
 
