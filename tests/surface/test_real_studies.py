@@ -68,7 +68,7 @@ def test_benins_held_out_clusters_are_predicted_as_well_as_published():
 
 
 def test_districts_and_surveys_together_beat_either_and_cover_the_truth():
-    """The error is in the log relative risk about its mean, which a survey's level does not move."""
+    """Errors are taken about their mean, because the sources' levels differ."""
     errors, covered = [], []
     for seed in range(12):
         rng = np.random.default_rng(seed)
