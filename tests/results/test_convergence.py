@@ -31,7 +31,10 @@ def test_the_screen_passes_nothing_that_breaks_the_rule():
         )
     draws = np.concatenate(columns, axis=2)
     rhat, ess = diagnostics.convergence(draws)
-    bad, suspects = np.flatnonzero((rhat > 1.01) | (ess < 400)), diagnostics.suspects(draws)
+    bad, suspects = (
+        np.flatnonzero((rhat > 1.01) | (ess < 400)),
+        diagnostics.screen(draws).suspects(),
+    )
     assert len(bad) > 100 and set(bad) <= set(suspects) and len(suspects) < 1100
 
 

@@ -54,6 +54,7 @@ class LatentSampler(Sampler):
     """`separate` keeps one-sided coefficients out of the factor."""
 
     default_draws = (1000, 2000, 4000, 8000, 16000)
+    least_warmup = 0.5
 
     def __init__(self, problem: Problem, separate: bool = True) -> None:
         self.problem, plan = problem, separable(problem)

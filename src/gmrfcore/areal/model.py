@@ -146,6 +146,7 @@ class ArealModel(base.Model):
         oversample: int | None = None,
         block_size: int | None = None,
         pilot: bool = False,
+        ess: int | None = None,
     ) -> Posterior:
         """Draw from the posterior. The run options are those of `LatticeModel.sample`.
 
@@ -179,6 +180,7 @@ class ArealModel(base.Model):
             keep = [self._STORED_AS.get(name, name) for name in checks.names(keep)]
         settings = Settings(
             draws=draws,
+            ess=ess,
             warmup=warmup,
             chains=chains,
             thin=thin,

@@ -64,6 +64,7 @@ class Checkpoint:
                 "seed": [*job.seed.entropy, *job.seed.spawn_key],  # type: ignore[misc]
                 "state": job.snapshot(),
                 "thin": job.trace.thin,
+                "total": job.total,
                 "draws": {name: rows[: job.n_draws] for name, rows in job.trace.arrays.items()},
             }
             for job in jobs
@@ -86,7 +87,7 @@ class Checkpoint:
             return
         tree = archive.read(self.path, "checkpoint")
         stored = tree["identity"]
-        for what, value in self.identity.items():
+        for what, value in ({"ess": None} | self.identity).items():
             if stored.get(what) != value and not (what == _MODEL and is_of(stored, self.sampler)):
                 raise ValueError(
                     f"The checkpoint {self.path} is from a run with other {what}. Repeat that "
@@ -95,6 +96,7 @@ class Checkpoint:
         for job, chain in zip(jobs, tree["chains"], strict=True):
             job.seed = np.random.SeedSequence(chain["seed"][:-1], spawn_key=chain["seed"][-1:])
             job.stored, job.trace = chain["state"], Trace(chain["draws"], chain["thin"])
+            job.total = chain.get("total", job.total)
 
 
 def is_of(identity: Tree, sampler: Sampler) -> bool:

@@ -42,14 +42,16 @@ class Storage:
         per_draw = itemsize * sum(float(math.prod(shape)) for shape in self.shapes.values())
         return self.chains * (draws * per_draw + self.sampler.chain_bytes(draws))
 
+    def has_room(self, draws: int) -> bool:
+        """When the arrays grow, the old draws and the new exist side by side."""
+        return self._n_bytes(draws, self.itemsize) < min(MOST_UNASKED_BYTES, memory_limit() / 2)
+
     def plan(self, stages: tuple[int, ...], thin: int) -> list[tuple[int, int]]:
         """The draws stored and the thinning at each stage, given stages that double."""
         plan = [(stages[0], thin)]
         for stage in stages[1:]:
             draws, spacing = plan[-1]
-            # The old arrays and the new exist side by side.
-            size = self._n_bytes(draws + stage, self.itemsize)
-            has_room = size < min(MOST_UNASKED_BYTES, memory_limit() / 2)
+            has_room = self.has_room(draws + stage)
             if has_room and len(plan) == 1 and self.sampler.has_short_stage:
                 plan.append((draws + draws // 4, thin))
             plan.append((stage, thin) if has_room else (draws, 2 * spacing))

@@ -15,12 +15,12 @@ from .._support.blas import one_blas_thread
 from .._support.checks import warn
 from .._support.cores import n_threads
 from .._support.types import Array, FilePath, Seed
-from ..results import convergence
 from ..results.posterior import Posterior
 from .chain import Sampler, Trace
 from .checkpoint import Checkpoint
-from .draws import Storage, still_to_run
+from .draws import Storage
 from .jobs import Job, as_executor, take_turns
+from .stages import Doubling, Stage, Target, first_draws, warmup_for
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,6 +28,7 @@ class Settings:
     """The options that every `sample` method has, as the user gave them."""
 
     draws: int | None
+    ess: int | None
     warmup: int | None
     chains: int
     thin: int | None
@@ -67,12 +68,17 @@ def run(sampler: Sampler, describe: Callable[[Run], Posterior], settings: Settin
     After Ctrl-C the result has the draws that every chain has made, if there are any.
     """
     draws, warmup, thin = settings.draws, settings.warmup, settings.thin
+    if draws is not None and settings.ess is not None:
+        raise ValueError("Give draws or ess, not both.")
+    ess = None if settings.ess is None else checks.integer(settings.ess, "ess")
     stages = sampler.default_draws if draws is None else (checks.integer(draws, "draws"),)
-    warmup = sampler.default_warmup if warmup is None else checks.integer(warmup, "warmup", 0)
+    warmup = warmup_for(sampler, ess) if warmup is None else checks.integer(warmup, "warmup", 0)
     thin = sampler.default_thin if thin is None else checks.integer(thin, "thin")
     chains, executor = checks.integer(settings.chains, "chains"), as_executor(settings.executor)
     width = min(n_threads(settings.n_jobs), chains)
-    storage = Storage(sampler, settings.keep, chains, stages[0])
+    storage = Storage(
+        sampler, settings.keep, chains, first_draws(sampler, ess, chains) if ess else stages[0]
+    )
     jobs = [Job(sampler, seed, warmup) for seed in chain_seeds(settings.rng, chains)]
     for job in jobs:
         job.trace = Trace({}, thin)
@@ -83,7 +89,7 @@ def run(sampler: Sampler, describe: Callable[[Run], Posterior], settings: Settin
         file = Checkpoint(
             settings.checkpoint,
             sampler,
-            chosen | {"keep": list(storage.shapes), "rng": seed},
+            ({"ess": ess} if ess else {}) | chosen | {"keep": list(storage.shapes), "rng": seed},
         )
         file.load(jobs)
     started = time.perf_counter()
@@ -91,6 +97,7 @@ def run(sampler: Sampler, describe: Callable[[Run], Posterior], settings: Settin
     def result(kept: int) -> Posterior:
         seconds = time.perf_counter() - started
         info = {"warmup": warmup, "thin": jobs[0].trace.thin, "seconds": seconds}
+        info |= {"ess": ess} if ess else {}
         return describe(Run({k: rows[:, :kept] for k, rows in storage.arrays.items()}, jobs, info))
 
     def report() -> bool:
@@ -108,16 +115,16 @@ def run(sampler: Sampler, describe: Callable[[Run], Posterior], settings: Settin
         save()
         return result(draws)
 
-    plan = still_to_run(storage.plan(stages, thin), jobs)
+    plan = Target(storage, ess, thin, jobs) if ess else Doubling(storage, stages, thin, jobs)
     try:
         with one_blas_thread(), progress_bar(settings.progress, "Sampling") as bar:
             sampler.prepare([job.stored for job in jobs], warmup)
-            for stage in plan[:-1]:
+            stage: Stage | None = plan.first()
+            while stage:
                 posterior = reach(*stage)
-                if not convergence.faults(posterior) or convergence.frozen_chains(posterior):
-                    return posterior
-                del posterior  # so that its draws are freed when the arrays grow
-            return reach(*plan[-1])
+                if stage := plan.after(stage, posterior):
+                    del posterior  # so that its draws are freed when the arrays grow
+            return posterior
     except KeyboardInterrupt:
         if any(job.busy for job in jobs):  # a second Ctrl-C did not wait for the turns in hand
             raise

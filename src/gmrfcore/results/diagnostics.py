@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import fft, special
@@ -9,6 +10,7 @@ from scipy import fft, special
 from .._support.types import Array, Floats, Ints
 from . import _ranks
 
+FEW_COLUMNS = 64
 _SHORT_LAGS = 12
 _N_BATCHES = 5  # in each half of a chain
 
@@ -35,15 +37,33 @@ def convergence(draws: Array) -> tuple[Floats, Floats]:
     return rhat.reshape(draws.shape[2:]), ess.reshape(draws.shape[2:])
 
 
-def suspects(draws: Array) -> Ints:
-    """The columns of an array (chain, draw, column) that may not have converged.
+@dataclass(frozen=True)
+class Screen:
+    """Rough diagnostics by column. Where they are NaN, nothing is known."""
+
+    rhat: Floats
+    ess: Floats  # a chain
+
+    def suspects(self, least: float = 100) -> Ints:
+        """All but the columns that are well clear of an R-hat of 1.01 and of this ESS a chain."""
+        return np.flatnonzero(~((self.rhat < 1.005) & (self.ess > 3 * least)))
+
+    def worst(self) -> Ints:
+        """Those that look so by either; or all, if they are few or were not screened."""
+        if len(self.ess) <= 8 * FEW_COLUMNS or np.isnan(self.ess).all():
+            return np.arange(len(self.ess))
+        return np.unique([np.argsort(own)[:FEW_COLUMNS] for own in (self.ess, -self.rhat)])
+
+
+def screen(draws: Array) -> Screen:
+    """Of an array (chain, draw, column).
 
     Ranking every column can cost more than sampling it. This takes one pass, with clipped values
-    for the ranks' scores, and passes only columns that are well clear of the limits.
+    for the ranks' scores.
     """
     n_chains, n_draws, n_columns = draws.shape
-    if n_columns <= 64 or n_draws < 400:
-        return np.arange(n_columns)
+    if n_columns <= FEW_COLUMNS or n_draws < 400:
+        return Screen(*np.full((2, n_columns), np.nan))
     some = np.sort(draws[:, :: n_chains * n_draws // 200].reshape(-1, n_columns).T).T.astype(float)
     low, centre, high = some[[len(some) // 6, len(some) // 2, -len(some) // 6]]
     half, sums = n_draws // 2, np.zeros((2 * n_chains, 5, n_columns))
@@ -64,8 +84,7 @@ def suspects(draws: Array) -> Ints:
         # ESS a chain: from the first lag, and from batch means, which see a slow drift under noise.
         by_lag = n_draws * (1 - lag_one) / (1 + lag_one)
         by_batch = 2 * _N_BATCHES * variance / batches.var(axis=(0, 1), ddof=1)
-        clear = (np.maximum(*rhats) < 1.005) & (np.minimum(by_lag, by_batch) > 300)
-    return np.flatnonzero(~clear)
+    return Screen(np.maximum(*rhats), np.minimum(by_lag, by_batch))
 
 
 def standard_error(draws: Array) -> Floats:

@@ -51,6 +51,7 @@ class Posterior(Mapping[str, Array]):
         self._draws, self._context = draws, context
         self.stats, self.info = stats or {}, info or {}
         self._suspects: dict[str, tuple[Array, Floats, Floats]] = {}
+        self._screens: dict[str, diagnostics.Screen] = {}
         self._diagnostics: dict[str, tuple[Floats, Floats]] = {}
 
     def __getitem__(self, name: str) -> Array:
@@ -471,7 +472,7 @@ class Posterior(Mapping[str, Array]):
         notes = [f"{name} is fixed at {self[name].flat[0]:.4g}" for name in self._context.fixed]
         for name in self._sampled():
             if name not in short:
-                mean, (rhat, ess) = self.mean(name), self._convergence(name)
+                mean, (rhat, ess) = self.mean(name), self._worst(name)
                 notes.append(
                     f"{name}: {mean.size:,} means from {mean.min():.3g} to {mean.max():.3g}; "
                     f"least ess {ess.min():.0f}, greatest r_hat {np.fmax.reduce(rhat, None):.3f}"
@@ -488,6 +489,20 @@ class Posterior(Mapping[str, Array]):
         if name not in self._diagnostics:
             self._diagnostics[name] = diagnostics.convergence(self[name])
         return self._diagnostics[name]
+
+    def _screen(self, name: str) -> diagnostics.Screen:
+        if name not in self._screens:
+            self._screens[name] = diagnostics.screen(self._columns(name))
+        return self._screens[name]
+
+    def _worst(self, name: str) -> tuple[Floats, Floats]:
+        """The R-hats and the ESS of all elements; or of very many, of those that look worst."""
+        columns = None if name in self._diagnostics else self._screen(name).worst()
+        if columns is None or len(columns) == self[name][0, 0].size:
+            return self._convergence(name)
+        rhat, ess = diagnostics.convergence(self._columns(name)[:, :, columns])
+        _, *others = self._suspects.get(name, ([], [], []))
+        return np.r_[rhat, others[0]], np.r_[ess, others[1]]
 
     def _statistics(self, name: str) -> Floats:
         described = diagnostics.describe(self._columns(name))

@@ -9,6 +9,7 @@ from scipy import sparse, special
 from .._support.types import Floats, Ints
 from ..lattice.lattice import mesh_of
 from ..lattice.padding import Padding
+from ..lattice.periods import areas_of
 from ..model.problem import Problem
 from ..model.study import Study
 from ..results.posterior import Posterior
@@ -101,6 +102,9 @@ def _of_shared_cells(problem: Problem, posterior: Posterior) -> Iterator[str]:
     )
     first, second = _close_pairs(weights[np.flatnonzero(data.informative)])
     first, second = np.flatnonzero(data.informative)[[first, second]]
+    if len(first) and problem.data.kind == "areas":  # smaller cells would not part strata
+        areas = areas_of(mesh_of(problem.field.lattice)).codes
+        first, second = np.array([first, second])[:, areas[first] != areas[second]]
     if not len(first):
         return
     fitted = data.predictor(posterior.mean())

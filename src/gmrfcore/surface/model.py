@@ -203,6 +203,7 @@ class LatticeModel(base.Model):
         keep: Sequence[str] | None = None,
         surface_draws: int | None = None,
         block_order: int | None = None,
+        ess: int | None = None,
     ) -> Posterior:
         """Draw from the posterior.
 
@@ -235,6 +236,9 @@ class LatticeModel(base.Model):
             `Posterior.aggregate`. By default enough for 500 to 1,000 in all, within 700 MB.
         block_order : {0, 1, 2, 3}, optional
             For "block": single regions, or neighbourhoods of this order (1).
+        ess : int, optional
+            In place of `draws`: run just until every quantity has this bulk ESS and the chains
+            agree. Below 1,000 the default warm-up is shorter too.
 
         Returns
         -------
@@ -257,6 +261,7 @@ class LatticeModel(base.Model):
             ]
         settings = Settings(
             draws=draws,
+            ess=ess,
             warmup=warmup,
             chains=chains,
             thin=thin,

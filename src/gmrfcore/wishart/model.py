@@ -216,6 +216,7 @@ class WishartModel(base.Model):
         checkpoint: FilePath | None = None,
         thin: int | None = None,
         keep: Sequence[str] | None = None,
+        ess: int | None = None,
     ) -> Posterior:
         """Draw from the posterior. The options are those of `LatticeModel.sample`.
 
@@ -236,6 +237,7 @@ class WishartModel(base.Model):
 
         settings = Settings(
             draws=draws,
+            ess=ess,
             warmup=warmup,
             chains=chains,
             thin=thin,

@@ -28,7 +28,7 @@ _LEAST_TO_REFIT = 60  # a shorter warm-up has too few draws to better the pilot'
 
 
 class JointSampler(LatticeSampler):
-    default_warmup = 300
+    default_warmup, least_warmup = 300, 0.5
     default_draws = (1000, 2000, 4000, 8000)
     has_short_stage = True
 
