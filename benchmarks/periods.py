@@ -1,7 +1,8 @@
-"""Risk through time: python benchmarks/periods.py [ohio|types|counties|growth|surface|stack]"""
+"""Risk through time: python benchmarks/periods.py [NAME ...], with the names in `PARTS`."""
 
 import harness  # isort: skip
 import sys
+from functools import partial
 
 import datasets
 import numpy as np
@@ -10,6 +11,7 @@ from areal import COLUMNS, versus
 from scipy import sparse
 
 import gmrfcore as gm
+from gmrfcore import effects
 from gmrfcore.results.convergence import faults
 
 
@@ -49,7 +51,7 @@ def types():
 
 
 def simulated(graph, n_periods):
-    """Type IV, with about 20 cases a cell."""
+    """A table for type IV, with about 20 cases a cell."""
     rng, n = np.random.default_rng(1), graph.n_nodes
     fields = gm.GMRF.intrinsic(graph).sample(n_periods + 1, rng=rng)
     walks = 0.03 * fields[1:].cumsum(axis=0).T
@@ -58,12 +60,70 @@ def simulated(graph, n_periods):
     expected = rng.lognormal(2.5, 1, n).repeat(n_periods)
     columns = {"region": graph.ids.repeat(n_periods), "year": np.tile(np.arange(n_periods), n)}
     columns |= {"expected": expected, "cases": rng.poisson(expected * np.exp(predictor.ravel()))}
-    return datasets.knorr_held(pd.DataFrame(columns), graph, 4)
+    return pd.DataFrame(columns)
 
 
 def counties():
-    posterior = default_run("US counties by 20 years", simulated(datasets.us_counties(), 20))
-    print(f"{posterior.info['seconds']:.0f} s of wall time")
+    graph = datasets.us_counties()
+    default_run("US counties by 20 years", datasets.knorr_held(simulated(graph, 20), graph, 4))
+
+
+def spain():
+    posterior = default_run("Spain by 25 years", datasets.knorr_held(*datasets.spain_by_year(), 4))
+    for name in "ugw":
+        print(name, np.quantile(posterior[f"{name}_precision"], [0.5, 0.025, 0.975]))
+
+
+def variations(table, graph):
+    """Models of one table in which each cell has two sexes. The first is a plain type IV."""
+    rng = np.random.default_rng(2)
+    men = table.assign(sex=1.0, cases=rng.binomial(table.cases, 0.6), expected=0.6 * table.expected)
+    women = table.assign(sex=0.0, cases=table.cases - men.cases, expected=0.4 * table.expected)
+    table = pd.concat([men, women], ignore_index=True)
+    space = effects.ICAR(graph, scale=True, index=table.region)
+    time, sexes = effects.RandomWalk(index=table.year), (table.sex, 1 - table.sex)
+
+    def model(cases=table.cases, covariates=None, **terms):
+        terms = {"u": space, "g": time, "w": effects.Interaction(space, time)} | terms
+        terms = {name: term for name, term in terms.items() if term}
+        return gm.ArealModel(cases, table.expected, terms, covariates=covariates)
+
+    yield "type IV", model()
+    yield "type III", model(w=effects.Interaction(space, effects.IID(index=table.year)))
+    yield "type II", model(w=effects.Interaction(effects.IID(index=table.region), time))
+    yield "with BYM2", model(u=effects.BYM2(graph, index=table.region))
+    pair = effects.Leroux(graph, index=table.region), effects.AR1(index=table.year)
+    yield "Leroux by AR(1)", model(w=effects.Interaction(*pair), u=None, g=None)
+    each = [effects.Interaction(space, time, weights=own) for own in sexes]
+    yield "one for each sex", model(w=each[0], v=each[1])
+    cells = effects.Interaction(effects.IID(index=table.region), effects.IID(index=table.year))
+    yield "with type I", model(v=cells)
+    noise = pd.DataFrame(rng.normal(size=(len(table), 2)), columns=["a", "b"])
+    yield "three covariates", model(covariates=noise.assign(sex=table.sex))
+    yield "an empty year", model(table.cases.where(table.year < table.year.max()))
+    yield "a tenth missing", model(table.cases.where(np.tile(rng.random(len(men)) > 0.1, 2)))
+    kept = table[np.tile(rng.random(len(men)) > 0.1, 2)].reset_index(drop=True)
+    yield "a tenth absent", datasets.knorr_held(kept, graph, 4)
+
+
+def kinds():
+    """Variations on type IV, with two rows a cell."""
+    counties = _first_counties(750)
+    for table, graph in datasets.ohio(), (simulated(counties, 20), counties):
+        harness.header("model", "ms an iteration", "gradients", "least ESS a draw", "over type IV")
+        plain = None
+        for label, model in variations(table, graph):
+            options = {"warmup": 150, "chains": 1, "rng": 1, "keep": []}
+            posterior, seconds = harness.cpu_seconds(partial(model.sample, 350, **options))
+            ess = min(posterior.ess(name) for name in posterior if "_" in name) / 350
+            plain, steps = plain or seconds, float(posterior.stats["n_steps"].mean())
+            harness.row(label, 2 * seconds, steps, float(ess), seconds / plain)
+
+
+def _first_counties(n):
+    whole = datasets.us_counties().adjacency
+    order = sparse.csgraph.breadth_first_order(whole, 0)[0][:n]
+    return gm.Graph.from_adjacency(whole[order][:, order])
 
 
 def _cost(model, draws):
@@ -79,11 +139,10 @@ def _cost(model, draws):
 def growth():
     """Type IV on the first counties."""
     harness.header("areas", "periods", "ms an iteration", "gradients", "ms a gradient")
-    whole = datasets.us_counties().adjacency
-    order = sparse.csgraph.breadth_first_order(whole, 0)[0]
     for n, n_periods in [(750, 20), (1500, 20), (3000, 20), (750, 10), (750, 40), (750, 80)]:
-        graph = gm.Graph.from_adjacency(whole[order[:n]][:, order[:n]])
-        harness.row(n, n_periods, *_cost(simulated(graph, n_periods), 300_000 // n))
+        graph = _first_counties(n)
+        model = datasets.knorr_held(simulated(graph, n_periods), graph, 4)
+        harness.row(n, n_periods, *_cost(model, 300_000 // n))
 
 
 def surface():
@@ -100,6 +159,8 @@ def stack():
         harness.row(3 * each, *_cost(model, 3200 // each))
 
 
+PARTS = "ohio", "types", "kinds", "counties", "spain", "growth", "surface", "stack"
+
 if __name__ == "__main__":
-    for name in sys.argv[1:] or ["ohio", "types", "counties", "growth", "surface", "stack"]:
+    for name in sys.argv[1:] or PARTS:
         globals()[name]()

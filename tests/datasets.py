@@ -200,6 +200,13 @@ def new_mexico():
     return table, graph("new_mexico_lung/new_mexico.graph")
 
 
+def spain_by_year():
+    towns = geopandas.read_file(path("spain/municipalities.gpkg")).set_index("ID")
+    table = pd.read_csv(path("spain/lung_by_year.csv.gz"), dtype={"ID": str})
+    names = {"ID": "region", "obs": "cases", "exp": "expected"}
+    return table.rename(columns=names), gm.Graph.from_polygons(towns, link_islands=True)
+
+
 def glasgow():
     """Leroux by AR(1), as in the vignette of CARBayesST."""
     zones = gm.Graph.from_polygons(geopandas.read_file(path("glasgow/zones.gpkg")).set_index("IZ"))

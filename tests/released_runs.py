@@ -90,3 +90,13 @@ THIRD_RUNS = {
         TABLE, GRAPH, area="county", group=None, time="year", population="people"
     ),
 }
+
+# Its chains were stored in the eigenvectors of both structures. The file has 12 draws of the first.
+_AREA, _PERIOD = np.divmod(np.arange(1020), 34)
+_CHAIN = gm.Graph.from_adjacency(np.eye(30, k=1) + np.eye(30, k=-1))
+_FACTORS = effects.ICAR(_CHAIN, index=_AREA), effects.RandomWalk(index=_PERIOD)
+MANY_CELLS = gm.ArealModel(
+    20 + _AREA // 4 + (_AREA * _PERIOD) % 9,
+    np.full(1020, 25),
+    {"u": _FACTORS[0], "g": _FACTORS[1], "w": effects.Interaction(*_FACTORS)},
+)

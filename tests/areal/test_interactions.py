@@ -59,9 +59,9 @@ def fit(model, draws=4000):
         return model.sample(draws, chains=2, rng=1, n_jobs=1)
 
 
-@pytest.fixture(params=["factor", "eigenvectors"])
+@pytest.fixture(params=["factor", "modes"])
 def route(request, monkeypatch):
-    if request.param == "eigenvectors":
+    if request.param == "modes":
         for name in ("FEW_CELLS", "MANY_CELLS", "MOST_CELLS"):
             monkeypatch.setattr(separable, name, 0)
     return request.param
@@ -70,7 +70,7 @@ def route(request, monkeypatch):
 @pytest.mark.parametrize("space", ["IID", "ICAR"])
 @pytest.mark.parametrize("time", ["IID", "RW1", "RW2"])
 @pytest.mark.parametrize("flipped", [False, True])
-@pytest.mark.quick("False-RW.-ICAR", "eigenvectors-True-IID-ICAR", "factor-True-RW1-IID")
+@pytest.mark.quick("False-RW.-ICAR", "modes-True-IID-ICAR", "factor-True-RW1-IID")
 def test_knorr_helds_types_match_dense_algebra(route, flipped, space, time):
     rng = np.random.default_rng(1)
     y, weights = rng.normal(size=24), rng.uniform(1, 6, 24)
@@ -111,8 +111,8 @@ def test_knorr_helds_types_match_dense_algebra(route, flipped, space, time):
         ("Leroux", "RW2"),
     ],
 )
-@pytest.mark.quick("Leroux-AR1", "started")
-def test_factors_with_a_rho_match_dense_algebra(space, time):
+@pytest.mark.quick("modes-Leroux-AR1", "factor-.*started")
+def test_factors_with_a_rho_match_dense_algebra(route, space, time):
     rng = np.random.default_rng(2)
     y = rng.normal(size=6)[AREA] + rng.normal(0, 0.4, 24)
     w = effects.Interaction(factor(space, AREA), factor(time, YEAR), precision=2)
@@ -133,6 +133,47 @@ def test_factors_with_a_rho_match_dense_algebra(space, time):
         for power in (1, 2) if name in posterior else ():
             assert_mean(posterior[name] ** power, np.average(values**power, weights=mass))
     assert_mean(posterior["risk"], np.average(y - 0.16 * inverses @ y, 0, mass))
+
+
+@pytest.mark.parametrize("time", ["RW1", "RW2", "IID"])
+@pytest.mark.quick("modes-RW1")
+def test_several_interactions_with_strata_weights_and_slopes_match_dense_algebra(route, time):
+    rng, cells, sex = np.random.default_rng(4), np.tile(CELLS, 2), np.repeat([0.0, 1.0], 24)
+    area, period = np.divmod(cells, 4)
+    y, weights, x = rng.normal(size=48), rng.uniform(1, 6, 48), np.c_[sex, rng.normal(size=48)]
+    y[period == 3], year = np.nan, YEARS[period]
+    space, walk = factor("ICAR", area), factor(time, year)
+    terms = {
+        "u": effects.ICAR(PIECES, precision=2, index=area),
+        "s": effects.IID(precision=4, index=area, weights=sex - 0.5),
+        "g": effects.RandomWalk(precision=3, index=year),
+        "w": effects.Interaction(space, walk, precision=GAMMA, weights=sex),
+        "v": effects.Interaction(walk, space, precision=3, weights=2 - 2 * sex),
+        "e": effects.Interaction(factor("IID", area), factor("IID", year), precision=6),
+    }
+    normal, family = priors.Normal(0, 1), gm.families.Gaussian(sd=1)
+    model = gm.ArealModel(
+        y, weights, terms, covariates=x, family=family, intercept=normal, coef=normal
+    )
+    assert bool(separable.separable(model._problem)) == (route == "modes")
+    posterior = fit(model, 3000)
+
+    in_space = small.covariance("ICAR", PIECES, 0)
+    own = np.kron(in_space, in_time(time))[np.ix_(cells, cells)]
+    rest = 1 + x @ x.T + in_space[np.ix_(area, area)] / 2 + np.equal.outer(cells, cells) / 6
+    rest += np.equal.outer(area, area) * np.outer(sex - 0.5, sex - 0.5) / 4
+    rest += in_time("RW1")[np.ix_(period, period)] / 3 + own * np.outer(1 - sex, 1 - sex) * 4 / 3
+    seen, grid = ~np.isnan(y), np.linspace(0.02, 25, 800)
+    prior = rest + own * np.outer(sex, sex) / grid[:, None, None]
+    inverses = np.linalg.inv((prior + np.diag(1 / weights))[:, seen][:, :, seen])
+    logs = (np.linalg.slogdet(inverses)[1] - inverses @ y[seen] @ y[seen]) / 2
+    mass, crossed = np.exp(logs - logs.max() + GAMMA.logpdf(grid)), prior[:, :, seen]
+    means = crossed @ inverses @ y[seen]
+    variances = np.diagonal(prior, 0, 1, 2) - np.sum(crossed @ inverses * crossed, axis=2)
+    assert_mean(posterior["w_precision"], np.average(grid, weights=mass))
+    assert_mean(posterior["coef"], np.average(inverses @ y[seen] @ x[seen], 0, mass))
+    assert_mean(posterior["risk"], np.average(means, 0, mass))
+    assert_mean(posterior["risk"] ** 2, np.average(means**2 + variances, 0, mass))
 
 
 def test_counts_that_are_missing_or_censored_match_importance_sampling(route):
@@ -229,6 +270,17 @@ def test_ohio_reference_values():
         found = np.quantile(posterior[f"{name}_precision"], [0.025, 0.5, 0.975])
         assert found == pytest.approx(values, rel=0.08)
     assert_mean(posterior["intercept"], -0.123, 0.0005)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.slow
+def test_spain_reference_values():
+    posterior = datasets.knorr_held(*datasets.spain_by_year(), 4).sample(rng=1)
+    reference = {"u": [15.7, 17.3, 18.7], "g": [550, 1180, 2600], "w": [310, 390, 530]}
+    for name, (low, median, high) in reference.items():
+        logs, sd = np.log(posterior[f"{name}_precision"]), np.log(high / low) / 3.92
+        assert abs(np.median(logs) - np.log(median)) < 0.3 * sd
+        assert logs.std() == pytest.approx(sd, rel=0.2)
 
 
 @pytest.mark.slow

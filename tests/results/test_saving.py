@@ -152,6 +152,18 @@ def test_version_3_files_go_on_and_predict(name, tmp_path):
     assert np.isfinite(fit.predict(released_runs.LATER, rng=1)["risk"]).all()
 
 
+def test_a_version_3_checkpoint_of_a_large_interaction_goes_on(tmp_path):
+    path = tmp_path / "run"
+    path.write_bytes((KEPT / "checkpoint-v3-many-cells.gmrf").read_bytes())
+    stored, model = archive.read(path, "checkpoint")["chains"][0]["draws"], released_runs.MANY_CELLS
+    resumed = model.sample(**released_runs.SECOND_OPTIONS, keep=[], checkpoint=path)
+    for name in "intercept", "w_precision":
+        np.testing.assert_array_equal(resumed[name][0, :12], stored[name].ravel())
+        later = resumed[name][:, 12:]
+        assert later.shape == (2, 18) and np.ptp(later, axis=1).all()
+        assert abs(later.mean() - stored[name].mean()) < 2 * later.std()
+
+
 def test_damaged_and_newer_files_are_refused(tmp_path):
     posterior, path, rng = sample("block", draws=5), tmp_path / "fit", np.random.default_rng(0)
     posterior.save(path)

@@ -11,4 +11,3 @@ cdef class Design:
     cdef void times(self, const double* x, double level, double* out) noexcept nogil
     cdef void add_transposed(self, const double* by_row, double* out) noexcept nogil
     cdef void add_squares(self, const double* weights, double* factor) noexcept nogil
-    cdef void conform(self, const double* mean, double* pseudo, double* curvature) noexcept nogil

@@ -1,7 +1,4 @@
-from .design import DesignTable, StagedTable
+from .design import DesignTable
 
 class Design:
     def __init__(self, table: DesignTable) -> None: ...
-
-class StagedDesign(Design):
-    def __init__(self, table: StagedTable) -> None: ...

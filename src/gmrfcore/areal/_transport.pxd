@@ -17,6 +17,7 @@ cdef struct Map:
     double* curvature
     double* gain
     double* spread
+    const double* anchor  # see _modal.pyx
     double constant
 
 

@@ -94,6 +94,9 @@ cdef class Factorizer:
         self.weights, self.pulls, self.centre = np.zeros((3, self.design.n_rows))
         self.arrays = []
 
+    def anchor(self, theta):
+        """Prepare for a new reference, and for thetas near this one."""
+
     cdef Map new_map(self) except *:
         cdef Py_ssize_t n = self.structure.n, n_rows = self.design.n_rows
         cdef list owner = self.arrays
@@ -107,6 +110,7 @@ cdef class Factorizer:
             curvature=zeros(n_rows, owner),
             gain=zeros(n_rows, owner),
             spread=zeros(n_rows, owner),
+            anchor=NULL,
             constant=0,
         )
 
@@ -117,7 +121,6 @@ cdef class Factorizer:
         self.likelihood.linearize(mean, &self.sd[0], parameters, map.pseudo, map.curvature)
         for k in range(self.loose.shape[0]):
             map.pseudo[self.loose[k]], map.curvature[self.loose[k]] = self.level, 0
-        self.design.conform(mean, map.pseudo, map.curvature)
 
     cdef bint factorize(self, Map* map) noexcept nogil:
         """Fill the map for map.theta. False if theta is impossible."""

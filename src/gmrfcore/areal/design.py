@@ -8,8 +8,7 @@ from scipy import sparse
 from .._support.types import Floats, Ints
 from ..linalg.pattern import kernel_matrix
 from ..linalg.supernodal import SparseAnalysis
-from ._design import Design, StagedDesign
-from .separable import Stages
+from ._design import Design
 
 
 @dataclass(frozen=True)
@@ -25,42 +24,6 @@ class DesignTable:
         return Design(self)
 
 
-@dataclass(frozen=True)
-class StagedTable:
-    """A separable.Stages, in the factor's order."""
-
-    loading: DesignTable  # these two have no pairs
-    expansion: DesignTable
-    first: Floats
-    second: Floats
-    places: Ints  # of the interaction's coordinates
-    curvature: Floats
-    square_targets: Ints  # among the factor's values
-    squares: Floats
-
-    def kernel(self) -> Design:
-        return StagedDesign(self)
-
-
-def staged_table(stages: Stages, curvature: Floats, analysis: SparseAnalysis) -> StagedTable:
-    def plain(matrix: sparse.csr_array) -> DesignTable:
-        return DesignTable(
-            kernel_matrix(matrix), np.zeros(1, np.intc), np.zeros(0, np.int64), np.zeros(0)
-        )
-
-    lower = sparse.tril(stages.squares[analysis.order][:, analysis.order]).tocoo()
-    return StagedTable(
-        loading=plain(stages.loading),
-        expansion=plain(stages.expansion[:, analysis.order]),
-        first=np.ascontiguousarray(stages.basis.first),
-        second=np.ascontiguousarray(stages.basis.second),
-        places=np.argsort(analysis.order).astype(np.intc)[stages.columns],
-        curvature=curvature,
-        square_targets=analysis.locate(lower.row.astype(np.intc), lower.col.astype(np.intc)),
-        squares=lower.data,
-    )
-
-
 def design_table(design: sparse.csr_array, analysis: SparseAnalysis) -> DesignTable:
     """For a factor whose pattern includes that of design.T @ design."""
     design = kernel_matrix(design[:, analysis.order])
@@ -74,4 +37,11 @@ def design_table(design: sparse.csr_array, analysis: SparseAnalysis) -> DesignTa
         pair_starts=np.r_[0, np.cumsum(counts * (counts + 1) // 2)].astype(np.intc),
         pair_targets=analysis.locate(design.indices[first], design.indices[second]),
         pair_products=design.data[first] * design.data[second],
+    )
+
+
+def plain_table(matrix: sparse.csr_array) -> DesignTable:
+    """For products alone, with no pairs."""
+    return DesignTable(
+        kernel_matrix(matrix), np.zeros(1, np.intc), np.zeros(0, np.int64), np.zeros(0)
     )

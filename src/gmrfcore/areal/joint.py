@@ -14,12 +14,12 @@ from ..model.coefficients import centred
 from ..model.problem import Problem
 from . import version1
 from ._joint import Batch, Engine, FieldMove, MixtureMove, Position, RivalMove, SliceMove, ThetaMove
-from ._transport import Factorizer, Placer
-from .latent import Latent, identity
+from .latent import Arrangement, Latent, identity
+from .modal import Modal, modal_system
 from .rivals import rivals
 from .separable import separable
 from .survey import Mixture, explore, laplace
-from .system import system_of
+from .system import System, system_of
 
 STATS = ("acceptance", "hyper_acceptance", "n_steps", "log_weight")
 # The angles of the moves of theta and of z, and how often each has been tuned.
@@ -53,15 +53,20 @@ class LatentState:
 class LatentSampler(Sampler):
     """`separate` keeps one-sided coefficients out of the factor."""
 
+    latent: Arrangement
+    system: System
     default_draws = (1000, 2000, 4000, 8000, 16000)
     least_warmup = 0.5
 
     def __init__(self, problem: Problem, separate: bool = True) -> None:
         self.problem, plan = problem, separable(problem)
-        problem = plan.problem if plan else problem
         coordinates = centred(problem.regression, problem.observations, separate)
-        self.latent = Latent(problem, coordinates, separate_noise=not plan, constrain=True)
-        self.system = system_of(self.latent, plan=plan)
+        if plan:
+            self.latent = modal = Modal(problem, coordinates, plan)
+            self.system = modal_system(modal)
+        else:
+            self.latent = latent = Latent(problem, coordinates, separate_noise=True, constrain=True)
+            self.system = system_of(latent)
         self.rivals = rivals(self.problem)
         self.stats = dict.fromkeys(STATS, ())
         self.shapes = (
@@ -111,7 +116,7 @@ class LatentChain(CompiledChain):
             theta=theta,
             z=np.zeros(n + n_rows * system.has_noise),
             b=np.zeros(len(latent.offset_means)),
-            origin=np.zeros(len(theta)),
+            origin=theta.copy(),
             bends=np.zeros(len(theta)),
             centre=np.zeros(len(theta)),
             root=np.eye(len(theta)),
@@ -199,8 +204,8 @@ class LatentChain(CompiledChain):
         likelihood = self.sampler.latent.problem.observations.kernel()
         system, state = self.sampler.system, self.state
         self.position = system.position
-        self.factorizer = Factorizer(system, likelihood, self.reference)
-        self.at = at = Position(self.factorizer, Placer(system, likelihood), state, system.offsets)
+        self.factorizer, placer = system.kernels(likelihood, self.reference)
+        self.at = at = Position(self.factorizer, placer, state, system.offsets)
         has_many = len(self.reference.mean) >= _MANY_ROWS
         self.engine = Engine(
             at,
@@ -216,6 +221,7 @@ class LatentChain(CompiledChain):
         self._refresh()
 
     def _refresh(self) -> Floats:
+        self.factorizer.anchor(self.state.origin)
         log_weight, predictor = self.at.refresh()
         if not np.isfinite(log_weight):
             values = self.sampler.latent.hyper.values(self.state.theta)
@@ -240,7 +246,6 @@ class LatentChain(CompiledChain):
             predictors=np.asarray(rows.predictor),
             b=np.asarray(rows.b),
         )
-        draws["risk"] = draws["risk"][:, : self.sampler.shapes["risk"][0]]
         self.store(trace, count, draws | {name: np.asarray(getattr(rows, name)) for name in STATS})
 
     def learn(self, start: int, end: int) -> None:

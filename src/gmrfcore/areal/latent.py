@@ -9,11 +9,10 @@ from scipy import linalg, sparse
 
 from .._support.types import Draws, Floats, Identity, Ints, Sparse
 from ..model.coefficients import Coordinates
-from ..model.components import Block, Component, Kronecker, Term, is_identity
-from ..model.hyperparameters import Correlation
+from ..model.components import Block, Component, is_identity
 from ..model.kronecker import zero_sum_basis
 from ..model.problem import Problem
-from .terms import Coefficient, term_table
+from .terms import Coefficient, TermTable, coefficient_of, term_table
 
 # A constraint costs a solve, and a basis that satisfies it costs fill. The first suits a few
 # large components, the second any number of small ones.
@@ -43,7 +42,7 @@ class Part:
     component: Component
     block: Block
     columns: slice
-    basis: sparse.csr_array | Kronecker
+    basis: sparse.csr_array
 
 
 @dataclass(frozen=True)
@@ -63,20 +62,67 @@ class Constraint:
     weights: Floats | float = 1.0
 
 
-class Latent:
+class Arrangement:
+    """A problem's effects and coefficients as one vector x, of length `n`.
+
+    b has the one-sided coefficients, each normal with unit variance about `offset_means`.
+    """
+
+    n: int
+    table: TermTable
+
+    def __init__(self, problem: Problem, coordinates: Coordinates) -> None:
+        self.problem, self.hyper, self.coordinates = problem, problem.hyper, coordinates
+        regression = problem.regression
+        self.level = problem.observations.level() if regression.has_intercept else 0.0
+        mean = regression.mean - self.level * (np.arange(len(regression.mean)) == 0)
+        self.beta_pull, offsets = (
+            regression.precision * mean,
+            regression.design @ coordinates.one_sided,
+        )
+        self.offsets = offsets * (np.abs(offsets) > 1e-9 * np.abs(offsets).max(axis=0))
+        self.offset_means = self.beta_pull @ coordinates.one_sided
+
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        """The shapes of what `unpack` gives."""
+        return {
+            **{member.name: () for member in self.hyper.members},
+            **self.problem.regression.shapes,
+            **{component.name: component.shape for component in self.problem.components},
+            "risk": self.problem.observations.values.shape,
+        }
+
+    def unpack(
+        self, thetas: Floats, x: Floats, noise: Floats, predictors: Floats, b: Floats | None = None
+    ) -> Draws:
+        """Named draws, from draws in rows."""
+        raise NotImplementedError
+
+    def _named(
+        self, thetas: Floats, effects: Draws, betas: Floats, predictors: Floats, b: Floats | None
+    ) -> Draws:
+        draws = self.hyper.values(thetas) | {"risk": self.problem.observations.risk(predictors)}
+        for component in self.problem.components:
+            draws[component.name] = np.reshape(effects[component.name], (-1, *component.shape))
+        betas = np.vecdot(betas[:, None], self.coordinates.basis)
+        if b is not None:
+            betas += np.vecdot(b[:, None], self.coordinates.one_sided)
+        betas[:, :1] += self.level
+        return draws | self.problem.regression.split(betas)
+
+
+class Latent(Arrangement):
     """predictor = level + design @ x + noise + offsets @ b. The precision of x is a sum of terms.
 
     One block of independent effects by row may be kept apart as `noise`. A flat intercept is
     absorbed by an intrinsic effect where it can be, which frees that effect of its constraint.
-    b has the one-sided coefficients, each normal with unit variance about `offset_means`.
     """
 
     def __init__(
         self, problem: Problem, coordinates: Coordinates, separate_noise: bool, constrain: bool
     ) -> None:
-        self.problem, self.hyper, self.coordinates = problem, problem.hyper, coordinates
+        super().__init__(problem, coordinates)
         regression = problem.regression
-        self.level = problem.observations.level() if regression.has_intercept else 0.0
         pairs = [(c, block) for c in problem.components for block in c.blocks]
         by_row = (pair for pair in pairs if is_identity(problem.loading(pair[0])))
         noise = next((pair for pair in by_row if pair[1].independent), None)
@@ -98,20 +144,17 @@ class Latent:
         self.betas = slice(self.n, self.n + basis.shape[1])
         precision = basis.T @ (regression.precision[:, None] * basis)
         self.terms.append(PlacedTerm((precision + precision.T) / 2, self.n, Coefficient()))
-        mean = regression.mean - self.level * (np.arange(len(regression.mean)) == 0)
-        self.prior_pull = np.r_[np.zeros(self.n), (regression.precision * mean) @ basis]
+        self.prior_pull = np.r_[np.zeros(self.n), self.beta_pull @ basis]
         self.n = self.betas.stop
         self.beta_design = sparse.csr_array(regression.design @ basis)
         if not self.n:  # every coefficient is one-sided, but a factor needs a node
             self.terms[-1], self.prior_pull = PlacedTerm(np.eye(1), 0, Coefficient()), np.zeros(1)
             self.n, self.beta_design = 1, sparse.csr_array((len(regression.design), 1))
-        offsets = regression.design @ coordinates.one_sided
-        self.offsets = offsets * (np.abs(offsets) > 1e-9 * np.abs(offsets).max(axis=0))
-        self.offset_means = (regression.precision * mean) @ coordinates.one_sided
 
         of_noise = Coefficient()
         if noise:
-            of_noise = _coefficient(noise[0], noise[1].terms[0])
+            (term,) = noise[1].terms
+            of_noise = coefficient_of(noise[0], term.powers, term.second_powers)
         self.table = term_table([term.coefficient for term in self.terms], of_noise, problem)
 
     def _place(self, component: Component, block: Block, constrain: bool) -> None:
@@ -128,15 +171,15 @@ class Latent:
             )
         for term in block.terms:
             matrix = basis.T @ term.matrix @ basis
-            self.terms.append(PlacedTerm(matrix, self.n, _coefficient(component, term)))
+            coefficient = coefficient_of(component, term.powers, term.second_powers)
+            self.terms.append(PlacedTerm(matrix, self.n, coefficient))
         span, self.n = slice(self.n, self.n + basis.shape[1]), self.n + basis.shape[1]
         if block.basis is not None:
-            basis = block.basis if isinstance(block.basis, Kronecker) else block.basis @ basis
+            basis = block.basis @ basis
         self.parts.append(Part(component, block, span, basis))
 
     @functools.cached_property
     def design(self) -> sparse.csr_array:
-        """Unless a basis is a Kronecker product."""
         designs = [self.problem.loading(part.component) @ part.basis for part in self.parts]
         return sparse.hstack([*designs, self.beta_design], "csr")
 
@@ -147,50 +190,22 @@ class Latent:
             positions = (entries.row + term.first, entries.col + term.first)
             yield sparse.coo_array((entries.data, positions), (self.n, self.n))
 
-    def shapes(self) -> dict[str, tuple[int, ...]]:
-        """The shapes of what `unpack` gives."""
-        return {
-            **{member.name: () for member in self.hyper.members},
-            **self.problem.regression.shapes,
-            **{component.name: component.shape for component in self.problem.components},
-            "risk": self.problem.observations.values.shape,
-        }
-
     def unpack(
         self, thetas: Floats, x: Floats, noise: Floats, predictors: Floats, b: Floats | None = None
     ) -> Draws:
-        """Named draws, from draws in rows."""
-        draws = self.hyper.values(thetas)
-        draws["risk"] = self.problem.observations.risk(predictors)
+        draws = Draws()
         if self.noise_owner:
             draws[self.noise_owner] = noise
         betas = x[:, self.betas].copy()
         for part in self.parts:
             name, basis, values = part.component.name, part.basis, x[:, part.columns]
-            if isinstance(basis, Kronecker):
-                values = basis.expand(values)
-            elif part.block.basis is not None or basis.shape[0] != basis.shape[1]:
+            if part.block.basis is not None or basis.shape[0] != basis.shape[1]:
                 values = (basis @ values.T).T
             if self.absorber and part.block is self.absorber[1]:
                 betas = np.c_[values.mean(axis=1), betas]
                 values = values - betas[:, :1]
             draws[name] = draws[name] + values if name in draws else values
-        for component in self.problem.components:
-            draws[component.name] = draws[component.name].reshape(len(x), *component.shape)
-        betas = np.vecdot(betas[:, None], self.coordinates.basis)
-        if b is not None:
-            betas += np.vecdot(b[:, None], self.coordinates.one_sided)
-        betas[:, :1] += self.level
-        return draws | self.problem.regression.split(betas)
-
-
-def _rhos_of(component: Component) -> list[Correlation | None]:
-    return [rho.parameter if rho else None for rho in component.rhos]
-
-
-def _coefficient(component: Component, term: Term) -> Coefficient:
-    rhos = zip(_rhos_of(component), (term.powers, term.second_powers), strict=True)
-    return Coefficient(component.precision, tuple((rho, powers) for rho, powers in rhos if rho))
+        return self._named(thetas, draws, betas, predictors, b)
 
 
 def _can_absorb(loading: sparse.csr_array, block: Block) -> bool:

@@ -1,223 +1,259 @@
-"""Coordinates in which an interaction needs no constraints, and makes no fill.
+"""Coordinates in which large interactions split into one sparse field for each mode in time.
 
-The Gaussian stand-in for the likelihood is given one precision for all periods of an area. Then in
-the eigenvectors of the two structures, that of the areas weighted by those precisions, both the
-prior and the stand-in are diagonal. Only the speed of the sampler depends on how true that is.
+Each effect is a *sheet*: its nodes are coordinates @ basis.T, with a row for each area. The basis
+of the chief interaction diagonalises both its structure in time and the periods' shares of the
+data. Other effects take the same modes, so that each mode meets little of any other. The few
+coefficients that meet every area, such as slopes and the periods' effects, are the *border*.
 """
 
-import dataclasses
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import fft, linalg, sparse
+from scipy import linalg, sparse
 
-from .._support.memory import require_memory
 from .._support.types import Floats, Ints
-from ..model.components import Block, Component, Kronecker, Term
+from ..model.components import Block, Component
 from ..model.kronecker import null_space
-from ..model.mappers import one_each
 from ..model.problem import Problem
-from .latent import Latent
+from .terms import Coefficient, coefficient_of
 
 # In cells: the exact factor is cheap up to the first, slow past the second, and out of reach past
 # the third.
-FEW_CELLS, MANY_CELLS, MOST_CELLS = 1000, 6000, 30_000
-_MOST_SWING = 2.5  # of a cell's information over its area's, as in an outbreak
-_MOST_AREAS, _MOST_COUPLED = 8000, 300
+FEW_CELLS, MANY_CELLS, MOST_CELLS = 300, 6000, 30_000
+_MOST_SWING = 2.5  # of a cell's information over what its area and period imply, as in an outbreak
+_MOST_IN_BORDER = 400
+# For the modes of an autoregression. They serve any rho, but one near 1 forgives no other.
+_USUAL_RHO = 0.99
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """Its precision is the sum over i and j of coefficients[i][j] * by_area[i] x by_mode[j]."""
+
+    component: Component | None  # None for the regression
+    loading: sparse.csr_array  # rows by nodes, area after area
+    basis: Floats
+    by_area: list[sparse.csr_array]
+    by_mode: list[Floats]
+    coefficients: list[list[Coefficient]]
+    normals: Floats  # rows that each column of coordinates is orthogonal to
+    modes: Ints | None  # of its columns; None in the border, where it has one row
+    is_flipped: bool = False  # whether its draws have the periods first
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.by_area[0].shape[0], self.basis.shape[1]
 
 
 @dataclass(frozen=True)
 class Separable:
-    """The problem in those coordinates, with a row of missing data for each absent cell."""
-
-    problem: Problem
-    curvature: Floats  # of the stand-in, by row, up to a factor
-    uncoupled: list[str]  # the effects that the interaction is orthogonal to
+    sheets: list[Sheet]  # those of the border are last
+    modes: Floats  # periods by modes
+    period: Ints  # by row
+    series: Ints  # rows that differ only in period have the same
 
 
 def separable(problem: Problem) -> Separable | None:
     """None unless it applies and pays."""
-    found = [component for component in problem.components if component.factors]
-    if len(found) != 1 or any(found[0].rhos) or (problem.loading(found[0]).data != 1).any():
+    found = [own for own in problem.components if own.factors]
+    chief = max(found, key=lambda own: (not _is_independent(own), len(own.nodes)), default=None)
+    if chief is None or _is_independent(chief) or not _has_one_node(problem.loading(chief)):
         return None
-    (interaction,), long = found, int(found[0].shape[1] > found[0].shape[0])
-    area, time = interaction.factors[long], interaction.factors[1 - long]
-    n_cells, (cells, areas, periods) = len(interaction.nodes), _cells(problem, interaction, long)
-    if n_cells <= FEW_CELLS or len(area.nodes) > _MOST_AREAS or area.blocks[0].independent:
+    (areas, period), time = _codes(problem, chief), chief.factors[1 - _long(chief)].blocks[0]
+    by_area = [own for own in problem.components if _follows(problem.loading(own), areas)]
+    # The areas' own effects leave an autoregression's rho loose, and no one basis suits them all.
+    has_rho = len(time.terms) > 1
+    is_loose = bool(by_area) and has_rho and len(chief.nodes) <= MOST_CELLS
+    if is_loose or not _pays(problem, areas, period, len(chief.nodes)):
         return None
-    others = [component for component in problem.components if component is not interaction]
-    no_level = [len(nodes) for nodes in time.blocks[0].sums] == [len(time.nodes)]
-    uncoupled = [c.name for c in others if no_level and _follows(problem.loading(c), areas)]
-    n_coupled = sum(len(c.nodes) * len(c.blocks) for c in others if c.name not in uncoupled)
-    if n_coupled + len(problem.regression.mean) > _MOST_COUPLED:
+    # With equal shares the modes are those of an autoregression at nearly any rho.
+    shares = np.bincount(period, information_of(problem), time.size).astype(float)
+    modes = _modes(time, np.ones(time.size) if has_rho else shares, bool(by_area))
+    body, border = list[Sheet](), list[Sheet]()
+    for own in problem.components:
+        loading = problem.loading(own)
+        if own.factors and _has_one_node(loading) and _is_in_time(problem, own, period, len(modes)):
+            body.append(_of_interaction(problem, own, modes))
+        elif any(own is other for other in by_area) and own.blocks[0].basis is None:
+            body += [_of_areas(own, block, loading) for block in own.blocks]
+        elif len(own.nodes) > _MOST_IN_BORDER:
+            return None
+        else:
+            is_timed = np.array_equal(loading.indices, period) and len(own.nodes) == len(modes)
+            border += [_of_border(own, k, loading, modes if is_timed else None) for k in own.blocks]
+    if sum(own.shape[1] for own in border) + len(problem.regression.mean) > _MOST_IN_BORDER:
         return None
-    information = _information(problem)
-    by_period = np.bincount(periods, information, len(time.nodes)) * len(time.nodes)
-    n_seen = np.count_nonzero(np.bincount(cells, information))
-    is_even = (
-        np.abs(by_period / (information.sum() or 1) - 1).max() < 0.5 and n_seen > 0.95 * n_cells
-    )
-    if n_cells <= MANY_CELLS and (not is_even or problem.observations.is_overdispersed):
-        return None
-    if n_cells <= MOST_CELLS and _swings(problem, cells, areas):
-        return None
-
-    require_memory(40.0 * len(area.nodes) ** 2, "The basis of this interaction", "Pool areas.")
-    problem = _completed(problem, interaction, long)
-    (cells, areas, periods), information = _cells(problem, interaction, long), _information(problem)
-    information += 1e-4 * (information.mean() or 1)
-    weights = np.bincount(areas, information) / len(time.nodes)
-    curvature = weights[areas] * information / np.bincount(cells, information)[cells]
-    pairs = [
-        _eigenpairs(area.blocks[0], weights),
-        _eigenpairs(time.blocks[0], np.ones(len(time.nodes))),
+    keys = [
+        np.where(own.loading.data != 0, own.loading.indices // len(own.basis), -1) for own in body
     ]
-    (first_values, first), (second_values, second) = pairs[::-1] if long else pairs
-    diagonal = sparse.diags_array(np.outer(first_values, second_values).ravel())
-    block = Block([Term(diagonal)], diagonal.shape[0], basis=Kronecker(first, second))
-    components = [
-        dataclasses.replace(c, blocks=[block])
-        if c is interaction
-        else _turned(c, problem.loading(c), periods, pairs[1][1])
-        for c in problem.components
-    ]
-    return Separable(dataclasses.replace(problem, components=components), curvature, uncoupled)
+    series = np.zeros(len(period), np.intp)
+    for key in keys:
+        series = np.unique(series * (key.max() + 2) + key, return_inverse=True)[1]
+    return Separable(body + border, modes, period, series)
 
 
-def _cells(problem: Problem, interaction: Component, long: int) -> tuple[Ints, Ints, Ints]:
-    """Each row's cell, area and period. The areas are the factor `long`."""
-    cells = problem.loading(interaction).indices
-    codes = np.unravel_index(cells, interaction.shape)
-    return cells, codes[long], codes[1 - long]
-
-
-def _information(problem: Problem) -> Floats:
+def information_of(problem: Problem) -> Floats:
+    """Roughly, by row."""
     data = problem.observations
     return data.guess()[1] * data.informative
 
 
-def _swings(problem: Problem, cells: Ints, areas: Ints) -> bool:
-    """Whether some cell's information is far from its area's, by more than chance explains."""
-    by_cell = np.bincount(cells, _information(problem))
-    seen = np.flatnonzero(by_cell)
-    areas = areas[_members(cells)[seen]]
-    values = by_cell[seen] + 10 * problem.observations.is_count
-    ratios = values * np.bincount(areas)[areas] / np.bincount(areas, values)[areas]
-    return bool(((ratios > _MOST_SWING) | (ratios < _MOST_SWING**-1.5)).any())
+def _long(interaction: Component) -> int:
+    """Which factor has the areas. Of an independent one and another, it is the longer."""
+    return int(interaction.shape[1] > interaction.shape[0])
+
+
+def _is_independent(interaction: Component) -> bool:
+    return interaction.factors[_long(interaction)].blocks[0].independent
+
+
+def _has_one_node(loading: sparse.csr_array) -> bool:
+    return bool((np.diff(loading.indptr) == 1).all())
+
+
+def _codes(problem: Problem, interaction: Component) -> tuple[Ints, Ints]:
+    """Each row's area and period."""
+    codes = np.unravel_index(problem.loading(interaction).indices, interaction.shape)
+    return codes[_long(interaction)], codes[1 - _long(interaction)]
+
+
+def _is_in_time(problem: Problem, interaction: Component, period: Ints, n_periods: int) -> bool:
+    is_same = np.array_equal(_codes(problem, interaction)[1], period)
+    return is_same and min(interaction.shape) == n_periods
 
 
 def _follows(loading: sparse.csr_array, groups: Ints) -> bool:
-    """Whether it is the same throughout each group of rows."""
-    return not (loading != loading[_members(groups)[groups]]).nnz
+    """Whether each group of rows has one node."""
+    if not _has_one_node(loading):
+        return False
+    nodes = np.zeros(groups.max() + 1, np.intp)
+    nodes[groups] = loading.indices
+    return np.array_equal(nodes[groups], loading.indices)
 
 
-def _members(groups: Ints, n_groups: int = 0) -> Ints:
-    """A row of each group; row 0 for a group that has none."""
-    rows = np.zeros(max(groups.max() + 1, n_groups), np.intp)
-    rows[groups] = np.arange(len(groups))
-    return rows
+def _pays(problem: Problem, areas: Ints, period: Ints, n_cells: int) -> bool:
+    """The modes mix slowly unless a cell's information is near its area's times its period's."""
+    data = problem.observations
+    if not FEW_CELLS < n_cells <= MOST_CELLS:
+        return n_cells > FEW_CELLS
+    cells = sparse.coo_array((information_of(problem), (areas, period))).toarray()
+    usual = np.outer(cells.sum(axis=1), cells.sum(axis=0)) / (cells.sum() or 1)
+    n_gaps, margin = np.count_nonzero(usual[cells == 0]), 10 * data.is_count
+    if n_cells <= MANY_CELLS and (n_gaps > 0.25 * n_cells or data.is_overdispersed):
+        return False
+    ratios = (cells + margin)[cells > 0] / (usual + margin)[cells > 0]
+    return not ((ratios > _MOST_SWING) | (ratios < _MOST_SWING**-1.5)).any()
 
 
-def _completed(problem: Problem, interaction: Component, long: int) -> Problem:
-    """A new row copies one of its area, or of its period for an effect that follows those."""
-    cells, areas, periods = _cells(problem, interaction, long)
-    absent = np.setdiff1d(interaction.nodes, cells)
-    codes = np.unravel_index(absent, interaction.shape)
-    rows, by_period = (
-        np.r_[np.arange(len(cells)), _members(groups, interaction.shape[k])[codes[k]]]
-        for groups, k in ((areas, long), (periods, 1 - long))
+def _room(block: Block, is_whole: bool) -> Floats:
+    """Orthonormal columns that obey its constraints, or that avoid its `whole` null space."""
+    normals = null_space(block if is_whole else replace(block, unpenalised=[]))
+    return linalg.null_space(normals) if len(normals) else np.eye(block.size)
+
+
+def _usual(time: Block) -> Floats:
+    """Its structure, at a usual rho."""
+    total = np.zeros((time.size, time.size))
+    for term in time.terms:
+        rho, powers = _USUAL_RHO, term.powers
+        factor = rho**powers.value * (1 - rho) ** powers.below * (1 + rho) ** powers.above
+        total += factor * term.matrix.toarray()
+    return total
+
+
+def _untangled(basis: Floats, structure: Floats) -> Floats:
+    """The nearest basis in which that structure is diagonal."""
+    inner = basis.T @ structure @ basis
+    scales = np.sqrt(inner.diagonal())
+    values, vectors = np.linalg.eigh(inner / np.outer(scales, scales))
+    return basis / scales @ (vectors / np.sqrt(values) @ vectors.T) * scales
+
+
+def _modes(time: Block, weights: Floats, has_level: bool) -> Floats:
+    """The first is constant, if that is free or `has_level` asks for it."""
+    structure = _usual(time)
+    weights = weights / (weights.mean() or 1) + 1e-6
+    free, room = null_space(time).T, _room(time, True)
+    if has_level and not (time.sums and len(time.sums[0]) == time.size):
+        free = np.c_[np.ones(time.size), free]
+        room = linalg.null_space(np.vstack([weights, free.T[1:]]))
+    seen, prior = room.T * weights @ room, room.T @ structure @ room
+    turn = (
+        linalg.eigh(seen, seen + prior / prior.diagonal().mean())[1][:, ::-1]
+        if room.size
+        else room[:0]
     )
-    loadings = {
-        name: loading[by_period if _follows(loading, periods) else rows]
-        for name, loading in problem.data.loadings.items()
-    }
-    loadings[interaction.name] = one_each(np.r_[cells, absent], len(interaction.nodes))
-    return problem.with_data(
-        observations=problem.observations.take(rows).without(np.arange(len(rows)) >= len(cells)),
-        regression=dataclasses.replace(problem.regression, design=problem.regression.design[rows]),
-        loadings=loadings,
+    modes = np.c_[free, room @ turn]
+    return modes / np.sqrt(np.mean(modes**2, axis=0))
+
+
+def _aligned(room: Floats, modes: Floats) -> tuple[Floats, Ints]:
+    """A basis of that room, from the modes that lie most nearly in it; and which those are."""
+    inside = room @ (room.T @ modes)
+    chosen = np.sort(linalg.qr(inside, mode="r", pivoting=True)[1][: room.shape[1]])
+    return np.ascontiguousarray(inside[:, chosen]), chosen
+
+
+def _of_interaction(problem: Problem, own: Component, modes: Floats) -> Sheet:
+    long, loading = _long(own), problem.loading(own)
+    space, time = own.factors[long].blocks[0], own.factors[1 - long].blocks[0]
+    (areas, period), (basis, chosen) = _codes(problem, own), _aligned(_room(time, True), modes)
+    basis = _untangled(basis, _usual(time))
+    pairs = [
+        [(b.powers, a.powers) if long else (a.powers, b.powers) for b in time.terms]
+        for a in space.terms
+    ]
+    return Sheet(
+        component=own,
+        loading=sparse.csr_array(
+            (loading.data, areas * time.size + period, loading.indptr), loading.shape
+        ),
+        basis=basis,
+        by_area=[sparse.csr_array(term.matrix) for term in space.terms],
+        by_mode=[basis.T @ (term.matrix @ basis) for term in time.terms],
+        coefficients=[[coefficient_of(own, *pair) for pair in row] for row in pairs],
+        normals=null_space(space),
+        modes=chosen,
+        is_flipped=bool(long),
     )
 
 
-def _eigenpairs(block: Block, weights: Floats) -> tuple[Floats, Floats]:
-    """The basis, in columns, obeys the constraints and is orthonormal under the weights."""
-    if block.independent:  # any will do, and other effects meet only the constant one of these
-        return np.ones(block.size), fft.idct(np.eye(block.size), axis=0, norm="ortho")
-    scales = weights**-0.5
-    matrix = scales[:, None] * block.terms[0].matrix.toarray() * scales
-    normals = np.linalg.qr(scales[:, None] * null_space(block).T)[0]
-    # Project the constraints out, and give them a negative eigenvalue so that they come first.
-    size, pulled = matrix.diagonal().max(), matrix @ normals
-    pulled -= normals @ (normals.T @ pulled - size * np.eye(normals.shape[1])) / 2
-    matrix -= np.c_[normals, pulled] @ np.c_[pulled, normals].T
-    values, vectors = linalg.eigh(matrix, overwrite_a=True, driver="evd")
-    n_null = normals.shape[1]
-    return values[n_null:], np.ascontiguousarray(scales[:, None] * vectors[:, n_null:])
-
-
-def _turned(
-    component: Component, loading: sparse.csr_array, periods: Ints, modes: Floats
-) -> Component:
-    """An effect of the periods, in the interaction's modes, so that each meets only its own."""
-    n = len(modes)
-    if len(component.nodes) != n or not np.array_equal(loading.indices, periods):
-        return component
-    blocks = []
-    for block in component.blocks:
-        if block.normals is not None or [len(nodes) for nodes in block.sums] not in ([], [n]):
-            return component
-        basis = np.c_[modes, linalg.null_space(modes.T)]
-        if block.sums:
-            sums = basis.sum(axis=0)
-            met = np.abs(sums) > 1e-9
-            basis = np.c_[basis[:, ~met], basis[:, met] @ linalg.null_space(sums[None, met])]
-        terms = [dataclasses.replace(t, matrix=basis.T @ t.matrix @ basis) for t in block.terms]
-        blocks.append(Block(terms, block.rank, basis=sparse.csr_array(basis)))
-    return dataclasses.replace(component, blocks=blocks)
-
-
-@dataclass(frozen=True)
-class Stages:
-    """design = loading @ nodes, where the nodes are expansion @ x and then the interaction's."""
-
-    loading: sparse.csr_array
-    expansion: sparse.csr_array
-    basis: Kronecker
-    columns: slice  # of the interaction in x
-    squares: sparse.csr_array  # design.T @ diag(curvature) @ design
-
-
-def stages_of(latent: Latent, plan: Separable) -> Stages:
-    (own,) = (part for part in latent.parts if isinstance(part.basis, Kronecker))
-    assert isinstance(own.basis, Kronecker)
-    parts, select = (
-        [p for p in latent.parts if p is not own],
-        sparse.eye_array(latent.n, format="csr"),
+def _of_areas(own: Component, block: Block, loading: sparse.csr_array) -> Sheet:
+    return Sheet(
+        component=own,
+        loading=loading,
+        basis=np.ones((1, 1)),
+        by_area=[sparse.csr_array(term.matrix) for term in block.terms],
+        by_mode=[np.ones((1, 1))],
+        coefficients=[
+            [coefficient_of(own, term.powers, term.second_powers)] for term in block.terms
+        ],
+        normals=null_space(replace(block, unpenalised=[])),
+        modes=np.zeros(1, np.intp),
     )
-    loading = sparse.hstack(
-        [*(latent.problem.loading(p.component) for p in parts), latent.beta_design], "csr"
-    )
-    expansion = sparse.vstack(
-        [*(p.basis @ select[p.columns] for p in parts), select[latent.betas]], "csr"
-    )
-    weighted = sparse.diags_array(plan.curvature) @ loading
-    squares = (
-        expansion.T @ (loading.T @ weighted) @ expansion
-        + select[own.columns].T @ select[own.columns]
-    )
-    sizes = np.sqrt(squares.diagonal())
 
-    coupled = np.ones(latent.n, bool)
-    for part in (p for p in latent.parts if p is own or p.component.name in plan.uncoupled):
-        coupled[part.columns] = False
-    by_cell = latent.problem.loading(own.component).T @ weighted @ expansion[:, coupled]
-    grids = by_cell.toarray().T.reshape(-1, *own.component.shape)
-    crossed = (own.basis.first.T @ grids @ own.basis.second).reshape(len(grids), own.block.size)
-    crossed = select[coupled].T @ sparse.csr_array(crossed) @ select[own.columns]
-    entries = sparse.coo_array(squares + crossed + crossed.T)
-    kept = np.abs(entries.data) > 1e-11 * sizes[entries.row] * sizes[entries.col]
-    squares = sparse.csr_array(
-        (entries.data[kept], (entries.row[kept], entries.col[kept])), entries.shape
+
+def _of_border(
+    own: Component, block: Block, loading: sparse.csr_array, modes: Floats | None
+) -> Sheet:
+    """An effect of the periods is in their modes, so that each coordinate meets only one."""
+    room = _room(block, False)
+    room = room if modes is None or block.basis is not None else _aligned(room, modes)[0]
+    return in_border(
+        own,
+        loading,
+        room if block.basis is None else block.basis @ room,
+        [room.T @ (term.matrix @ room) for term in block.terms],
+        [coefficient_of(own, term.powers, term.second_powers) for term in block.terms],
     )
-    loading = sparse.hstack([loading, latent.problem.loading(own.component)], "csr")
-    return Stages(loading, expansion, own.basis, own.columns, squares)
+
+
+def in_border(
+    own: Component | None,
+    loading: sparse.csr_array,
+    basis: Floats,
+    matrices: list[Floats],
+    coefficients: list[Coefficient],
+) -> Sheet:
+    one = sparse.eye_array(1, format="csr")
+    return Sheet(own, loading, basis, [one], matrices, [coefficients], np.zeros((0, 1)), None)

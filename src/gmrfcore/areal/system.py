@@ -11,9 +11,11 @@ from ..linalg._sparse import Structure
 from ..linalg.ordering import Orderer
 from ..linalg.pattern import Pattern, kernel_matrix
 from ..linalg.supernodal import SparseAnalysis
-from .design import DesignTable, StagedTable, design_table, staged_table
+from ..mcmc.adaptation import Reference
+from ..model._likelihood import Likelihood
+from ._transport import Factorizer, Placer
+from .design import DesignTable, design_table
 from .latent import Latent
-from .separable import Separable, stages_of
 from .terms import TermTable
 
 _PIN = 1e-6
@@ -36,7 +38,7 @@ class System:
     position: Ints  # of each latent node in the factor's order
     n_bytes: float  # that a chain needs
     terms: TermTable
-    design: DesignTable | StagedTable
+    design: DesignTable
     level: float
     prior: Entries  # the pins included
     prior_pull: Floats
@@ -48,18 +50,30 @@ class System:
     offsets: sparse.csr_array  # one-sided coefficients by rows
     offset_means: Floats
 
+    def kernels(self, likelihood: Likelihood, reference: Reference) -> tuple[Factorizer, Placer]:
+        return Factorizer(self, likelihood, reference), Placer(self, likelihood)
 
-def system_of(
-    latent: Latent, orderer: Orderer | None = None, plan: Separable | None = None
-) -> System:
+
+def entries_of(pieces: list[tuple[int, sparse.coo_array]], analysis: SparseAnalysis) -> Entries:
+    """From symmetric matrices, each with the number of its term."""
+    position = np.argsort(analysis.order)
+    table = np.hstack(
+        [np.zeros((4, 0))]
+        + [[np.full(m.nnz, k), position[m.row], position[m.col], m.data] for k, m in pieces]
+    )
+    table = table[:, (table[1] >= table[2]) & (table[3] != 0)]
+    terms, rows, columns = table[:3].astype(np.intc, order="C")
+    return Entries(terms, rows, columns, analysis.locate(rows, columns), table[3].copy())
+
+
+def system_of(latent: Latent, orderer: Orderer | None = None) -> System:
     """Order the model, and find where each entry goes."""
-    stages, n_rows = stages_of(latent, plan) if plan else None, len(latent.offsets)
-    if stages:
-        squares = abs(stages.squares)
-    else:
-        n_pairs = float((np.diff(latent.design.indptr).astype(float) ** 2).sum())
-        require_memory(40 * n_pairs, "This design", "Use fewer covariates.")
-        squares = abs(latent.design).T @ abs(latent.design)
+    n_pairs, n_rows = (
+        float((np.diff(latent.design.indptr).astype(float) ** 2).sum()),
+        len(latent.offsets),
+    )
+    require_memory(40 * n_pairs, "This design", "Use fewer covariates.")
+    squares = abs(latent.design).T @ abs(latent.design)
     matrices = list(latent.term_matrices())
     magnitudes = squares + sum(abs(m) for m in matrices)
     analysis = SparseAnalysis(Pattern(sparse.csr_array(magnitudes)), orderer)
@@ -67,15 +81,6 @@ def system_of(
     n_bytes += 24.0 * len(latent.constraints) * latent.n
     require_memory(n_bytes, "The factor of this model", "Use a sparser graph.")
     position = np.argsort(analysis.order).astype(np.intc)
-
-    def entries(pieces: list[tuple[int, sparse.coo_array]]) -> Entries:
-        table = np.hstack(
-            [np.zeros((4, 0))]
-            + [[np.full(m.nnz, k), position[m.row], position[m.col], m.data] for k, m in pieces]
-        )
-        table = table[:, (table[1] >= table[2]) & (table[3] != 0)]
-        terms, rows, columns = table[:3].astype(np.intc, order="C")
-        return Entries(terms, rows, columns, analysis.locate(rows, columns), table[3].copy())
 
     constraints, pins = np.zeros((len(latent.constraints), latent.n)), []
     diagonals = {term: matrices[term].diagonal() for term in {c.term for c in latent.constraints}}
@@ -90,14 +95,12 @@ def system_of(
         position=position,
         n_bytes=n_bytes,
         terms=latent.table,
-        design=staged_table(stages, plan.curvature, analysis)
-        if stages and plan
-        else design_table(latent.design, analysis),
+        design=design_table(latent.design, analysis),
         level=latent.level,
-        prior=entries([*pins, *enumerate(matrices)]),
+        prior=entries_of([*pins, *enumerate(matrices)], analysis),
         prior_pull=latent.prior_pull[analysis.order],
         constraints=constraints,
-        pins=entries(pins),
+        pins=entries_of(pins, analysis),
         diagonal=analysis.locate(*[np.arange(latent.n, dtype=np.intc)] * 2),
         offsets=kernel_matrix(latent.offsets.T),
         offset_means=latent.offset_means,

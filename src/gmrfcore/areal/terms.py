@@ -7,7 +7,7 @@ import numpy as np
 from scipy import fft
 
 from .._support.types import Array, Floats
-from ..model.components import Powers
+from ..model.components import NO_POWERS, Component, Powers
 from ..model.hyperparameters import LOGIT_LIMIT, Correlation, Hyperparameter
 from ..model.problem import Problem
 
@@ -23,6 +23,12 @@ class Coefficient:
 
     precision: Hyperparameter | None = None
     rhos: tuple[tuple[Correlation, Powers], ...] = ()
+
+
+def coefficient_of(component: Component, first: Powers, second: Powers = NO_POWERS) -> Coefficient:
+    """Of a term with these powers of the component's two correlations."""
+    rhos = zip(component.rhos, (first, second), strict=True)
+    return Coefficient(component.precision, tuple((rho.parameter, own) for rho, own in rhos if rho))
 
 
 @dataclass(frozen=True)

@@ -45,24 +45,11 @@ class Block:
     unpenalised: list[Floats] = field(default_factory=list)  # directions that those sums leave free
     normals: Floats | None = None  # rows that it is orthogonal to, if it has no `sums`
     # If there is one, the fields above are of coordinates, and the nodes' values are basis @ those.
-    basis: "Sparse | Kronecker | None" = None
+    basis: "Sparse | None" = None
 
     @property
     def size(self) -> int:
         return self.terms[0].matrix.shape[0]
-
-
-@dataclass(frozen=True)
-class Kronecker:
-    """The product of two dense bases."""
-
-    first: Floats
-    second: Floats
-
-    def expand(self, coordinates: Floats) -> Floats:
-        """From draws in rows, to the same."""
-        grids = coordinates.reshape(-1, self.first.shape[1], self.second.shape[1]) @ self.second.T
-        return (self.first @ grids).reshape(len(coordinates), -1)
 
 
 @dataclass(frozen=True)
