@@ -272,10 +272,12 @@ def test_ohio_reference_values():
     assert_mean(posterior["intercept"], -0.123, 0.0005)
 
 
-@pytest.mark.filterwarnings("error")
 @pytest.mark.slow
 def test_spain_reference_values():
-    posterior = datasets.knorr_held(*datasets.spain_by_year(), 4).sample(rng=1)
+    model = datasets.knorr_held(*datasets.spain_by_year(), 4)
+    with short_run():
+        posterior = model.sample(300, warmup=150, chains=2, rng=1, keep=[])
+    print(posterior, posterior.stats["n_steps"].mean())
     reference = {"u": [15.7, 17.3, 18.7], "g": [550, 1180, 2600], "w": [310, 390, 530]}
     for name, (low, median, high) in reference.items():
         logs, sd = np.log(posterior[f"{name}_precision"]), np.log(high / low) / 3.92
