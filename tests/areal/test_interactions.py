@@ -1,10 +1,13 @@
 """Interactions of two effects, against dense algebra and published fits."""
 
+from concurrent.futures import ProcessPoolExecutor
+
 import datasets
 import geopandas
 import numpy as np
 import pandas as pd
 import pytest
+import released_runs
 import shapely
 import small_areal as small
 from geweke import joint_distribution
@@ -191,6 +194,14 @@ def test_counts_that_are_missing_or_censored_match_importance_sampling(route):
     log_weights = np.nansum(law.logpmf(observed), axis=1) + law.logcdf(1)[:, :2].sum(axis=1)
     assert_matches_weighted(np.log(posterior["w_precision"]), np.log(precision), log_weights)
     assert_matches_weighted(posterior["w"].reshape(2, -1, 24), w, log_weights)
+
+
+def test_modes_give_the_same_draws_in_another_process():
+    model, options = released_runs.MANY_CELLS, {"draws": 10, "warmup": 20, "chains": 1, "rng": 1}
+    assert separable.separable(model._problem)
+    with short_run(), ProcessPoolExecutor(1) as pool:
+        here, there = model.sample(**options), model.sample(**options, executor=pool)
+    np.testing.assert_array_equal(here["w"], there["w"])
 
 
 @pytest.mark.slow

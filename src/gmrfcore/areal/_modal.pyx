@@ -28,6 +28,8 @@ from scipy import sparse
 # The search for the anchor ends when the squared distance to it, in sds, is below this.
 cdef double NEAR = 0.01
 cdef int MOST_ITERATIONS = 200
+cdef enum:
+    AT_ONCE = 4  # colours in one solve
 
 
 cdef inline void _add(Py_ssize_t n, double factor, const double* x, double* out) noexcept nogil:
@@ -46,6 +48,70 @@ cdef inline void _product(
         transpose, "N", &n_out, &n_rows, &n_in, &one, <double*>matrix, &lead, <double*>rows, &n_in,
         &zero, out, &n_out,
     )
+
+
+cdef class Stack(Structure):
+    """Factors one after another. It has only the methods below, and its solves take `width`
+    vectors that follow one another.
+    """
+
+    cdef Structure first
+    cdef Stack rest
+
+    def __init__(self, parts):
+        cdef Stack last = self, following
+        self.arguments, self.first = (parts,), parts[0]
+        self.n, self.size = sum([own.n for own in parts]), sum([own.size for own in parts])
+        self.factor_work = max([own.factor_work for own in parts])
+        for own in parts[1:]:
+            last.rest = following = Stack([own])
+            last = following
+
+    def __reduce__(self):
+        return Stack, self.arguments
+
+    cdef Py_ssize_t factor(self, double* values, double* work) noexcept nogil:
+        _fetch(self.first, values, work)
+        if self.first.factor(values, work):
+            return 1
+        return 0 if self.rest is None else self.rest.factor(values + self.first.size, work)
+
+    cdef double logdet(self, const double* values) noexcept nogil:
+        cdef double own = self.first.logdet(values)
+        return own if self.rest is None else own + self.rest.logdet(values + self.first.size)
+
+    cdef void forward(
+        self, const double* values, double* x, int width, double* work
+    ) noexcept nogil:
+        self._forward(values, x, width, self.n, work)
+
+    cdef void _forward(
+        self, const double* values, double* x, int width, Py_ssize_t stride, double* work
+    ) noexcept nogil:
+        cdef int k
+        _fetch(self.first, values, work)
+        for k in range(width):
+            self.first.forward(values, x + k * stride, 1, work)
+        if self.rest is not None:
+            self.rest._forward(values + self.first.size, x + self.first.n, width, stride, work)
+
+    cdef void backward(
+        self, const double* values, double* x, int width, double* work
+    ) noexcept nogil:
+        """Of one vector."""
+        _fetch(self.first, values, work)
+        self.first.backward(values, x, 1, work)
+        if self.rest is not None:
+            self.rest.backward(values + self.first.size, x + self.first.n, 1, work)
+
+
+cdef inline void _fetch(Structure part, const double* values, double* work) noexcept nogil:
+    """Read a small factor into the cache in order, because its kernels jump about in it."""
+    cdef Py_ssize_t k
+    cdef double total = 0
+    for k in range(0, part.size if part.columns != NULL else 0, 8):
+        total += values[k]
+    work[0] = total
 
 
 cdef class Sheets:
@@ -172,7 +238,7 @@ cdef class Root:
     cdef const Py_ssize_t[::1] starts, lengths, offsets, columns, colours, firsts
     cdef Py_ssize_t n_values, n_colours
     cdef int n_border
-    cdef double[::1] work, column
+    cdef double[::1] work, sides
 
     def __init__(self, system):
         own, self.structure = system.segments, system.structure
@@ -181,29 +247,30 @@ cdef class Root:
         self.n_values, self.n_colours = len(own.values), own.colours.max(initial=-1) + 1
         self.n_border = len(system.position) - self.structure.n
         self.work = np.zeros(self.structure.factor_work + 1)
-        self.column = np.zeros(self.structure.n)
+        self.sides = np.zeros(AT_ONCE * self.structure.n)
 
     cdef double complete(self, Map* map, const double* values) noexcept nogil:
         """From the body's factor, and the border's precision in its place. Returns what those
         columns add to the log Jacobian, or minus infinity.
         """
-        cdef Py_ssize_t k, colour
+        cdef Py_ssize_t k, batch, first, width, size = self.structure.n
         cdef int info, n = self.n_border
-        cdef double* column = &self.column[0]
+        cdef double* own
+        cdef double* columns = &self.sides[0]
         cdef double* border = map.normals + self.n_values
         cdef double total = 0
-        for colour in range(self.n_colours):
-            memset(column, 0, self.structure.n * sizeof(double))
+        for batch in range((self.n_colours + AT_ONCE - 1) // AT_ONCE):
+            first, width = batch * AT_ONCE, min(AT_ONCE, self.n_colours - batch * AT_ONCE)
+            memset(columns, 0, width * size * sizeof(double))
             for k in range(self.starts.shape[0]):
-                if self.colours[k] == colour:
-                    _add(self.lengths[k], 1, values + self.offsets[k], column + self.starts[k])
-            self.structure.forward(map.factor, column, 1, &self.work[0])
+                if 0 <= self.colours[k] - first < width:
+                    own = columns + (self.colours[k] - first) * size + self.starts[k]
+                    memcpy(own, values + self.offsets[k], self.lengths[k] * sizeof(double))
+            self.structure.forward(map.factor, columns, <int>width, &self.work[0])
             for k in range(self.starts.shape[0]):
-                if self.colours[k] == colour:
-                    memcpy(
-                        map.normals + self.offsets[k], column + self.starts[k],
-                        self.lengths[k] * sizeof(double),
-                    )
+                if 0 <= self.colours[k] - first < width:
+                    own = columns + (self.colours[k] - first) * size + self.starts[k]
+                    memcpy(map.normals + self.offsets[k], own, self.lengths[k] * sizeof(double))
         for k in range(self.starts.shape[0]):
             total += self._orthogonalize(map, k, border)
         if n:

@@ -15,8 +15,7 @@ from scipy.sparse import csgraph
 
 from .._support.memory import require_memory
 from .._support.types import Draws, Floats, Ints
-from ..linalg.pattern import Pattern, kernel_matrix
-from ..linalg.supernodal import SparseAnalysis
+from ..linalg.pattern import kernel_matrix
 from ..mcmc.adaptation import Reference
 from ..model._likelihood import Likelihood
 from ..model.coefficients import Coordinates
@@ -27,6 +26,7 @@ from .design import plain_table
 from .latent import Arrangement
 from .separable import Separable, in_border, information_of
 from .squares import Squares
+from .stack import StackedAnalysis
 from .system import System, entries_of
 from .terms import Coefficient, term_table
 
@@ -63,6 +63,11 @@ class Modal(Arrangement):
                 name = sheet.component.name
                 draws[name] = draws[name] + nodes if name in draws else nodes
         return self._named(thetas, draws, x[:, self.n - self.n_betas :], predictors, b)
+
+    def modes(self) -> Ints:
+        """Of each of the body's coordinates."""
+        body = [(own.modes, own.shape[0]) for own in self.sheets if own.modes is not None]
+        return np.concatenate([np.tile(*own) for own in body])
 
     def same_mode_terms(self) -> list[tuple[int, sparse.coo_array]]:
         """The body's prior within each mode, by the number of its term."""
@@ -120,7 +125,7 @@ def modal_system(latent: Modal) -> ModalSystem:
     prior, constraints = latent.same_mode_terms(), latent.constraints().tocoo()
     links = sparse.csr_array((np.ones(len(squares.rows)), (squares.rows, squares.columns)), (n, n))
     links = sparse.csr_array(links + links.T + sum(abs(own) for _, own in prior))
-    analysis = SparseAnalysis(Pattern(links))
+    analysis = StackedAnalysis(links, latent.modes())
     position = np.argsort(analysis.order).astype(np.intc)
     places = position[np.r_[constraints.col, squares.crossed_rows]]
     columns = np.r_[constraints.row - constraints.shape[0], squares.crossed_columns]

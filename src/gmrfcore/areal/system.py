@@ -16,6 +16,7 @@ from ..model._likelihood import Likelihood
 from ._transport import Factorizer, Placer
 from .design import DesignTable, design_table
 from .latent import Latent
+from .stack import StackedAnalysis
 from .terms import TermTable
 
 _PIN = 1e-6
@@ -54,7 +55,9 @@ class System:
         return Factorizer(self, likelihood, reference), Placer(self, likelihood)
 
 
-def entries_of(pieces: list[tuple[int, sparse.coo_array]], analysis: SparseAnalysis) -> Entries:
+def entries_of(
+    pieces: list[tuple[int, sparse.coo_array]], analysis: SparseAnalysis | StackedAnalysis
+) -> Entries:
     """From symmetric matrices, each with the number of its term."""
     position = np.argsort(analysis.order)
     table = np.hstack(
