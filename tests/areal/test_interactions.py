@@ -1,5 +1,6 @@
 """Interactions of two effects, against dense algebra and published fits."""
 
+import multiprocessing
 from concurrent.futures import ProcessPoolExecutor
 
 import datasets
@@ -199,7 +200,7 @@ def test_counts_that_are_missing_or_censored_match_importance_sampling(route):
 def test_modes_give_the_same_draws_in_another_process():
     model, options = released_runs.MANY_CELLS, {"draws": 10, "warmup": 20, "chains": 1, "rng": 1}
     assert separable.separable(model._problem)
-    with short_run(), ProcessPoolExecutor(1) as pool:
+    with short_run(), ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         here, there = model.sample(**options), model.sample(**options, executor=pool)
     np.testing.assert_array_equal(here["w"], there["w"])
 
