@@ -301,3 +301,32 @@ def test_free_loadings_need_an_anchor_and_a_proper_prior():
         gm.Source([4], [4], loading=priors.Improper())
     with pytest.raises(ValueError, match="neither several sources"):
         gm.cross_validate(gm.LatticeModel.from_sources({"a": PLAIN, "b": PLAIN}, LATTICE))
+
+
+def test_one_date_in_text_stands_for_a_sources_rows():
+    sources = {
+        "surveys": gm.Source(
+            "positive", "tested", at="geometry", time="2002-06-01", family="binomial", data=SURVEYS
+        ),
+        "events": gm.Source.events(XY, time="2002-07-01"),
+    }
+    fit = gm.LatticeModel.from_sources(sources, LATTICE).sample(**RUN)
+    for name, month in ("surveys", 6), ("events", 7):
+        own = fit.select(source=name)
+        (time,) = own.coords["time"]
+        assert pd.Timestamp(time) == pd.Timestamp(2002, month, 1)
+        np.testing.assert_array_equal(own.surface.mean, own.select(time=time).surface.mean)
+
+
+def test_a_source_with_no_values_is_told_so():
+    source = gm.Source([np.nan] * 3, [40] * 3, at=POINTS[:3], family="binomial")
+    with pytest.raises(ValueError, match="only missing values"):
+        gm.LatticeModel.from_sources({"surveys": source}, LATTICE).sample(**RUN)
+
+
+def test_heaped_events_get_a_warning_and_a_tame_start():
+    with pytest.warns(UserWarning, match="200 of the 200 events are heaped at 2 places"):
+        model = gm.LatticeModel.from_sources(
+            {"e": gm.Source.events(XY[:2].repeat(100, 0))}, LATTICE
+        )
+    assert (model.sample(**RUN)["risk"] @ LATTICE.population).max() < 10_000

@@ -72,10 +72,12 @@ def require_level(fixed: Regression, data: Observations) -> None:
     """A flat intercept needs data that bound it."""
     cells = np.arange(len(data.values)).reshape(len(fixed.design), -1)
     for disease in cells.T if fixed.has_intercept and fixed.precision[0] == 0 else []:
-        if not data.take(disease).bounds_level():
+        if not (own := data.take(disease)).bounds_level():
+            fault = "no cases (or nothing but cases)"
+            fault = fault if own.informative.any() else "only missing values, or empty rows"
             raise ValueError(
-                "observed has no cases (or nothing but cases), so a flat intercept has no "
-                "posterior. Give intercept a Normal prior, or set it to False."
+                f"observed has {fault}, so a flat intercept has no posterior. Give intercept a "
+                "Normal prior, or set it to False."
             )
 
 

@@ -153,7 +153,7 @@ def _times(table: NewTable, prior: FieldPrior) -> tuple[Ints, Floats, Floats]:
     for time in new.levels[(times != nearest) & ((times < steps[-1]) | (len(steps) < 2))].tolist():
         raise ValueError(
             f"{label} has {time!r}. A lattice model predicts in its own periods, and if it has "
-            "two or more, in later ones."
+            "two or more, in later ones. Of several sources, each has only its own rows' periods."
         )
     last = (
         steps if prior.all_times is None else prior.calendar.steps(prior.all_times.tolist(), label)

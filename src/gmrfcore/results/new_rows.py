@@ -58,6 +58,7 @@ class NewTable:
         else:
             raise ValueError(
                 f"data has no column {key!r}, which the model used; it has {self.names}."
+                + " It holds the label of each row's region." * (key == "area")
             )
         label = f"Column {name or key!r}"
         column, old = read_like(fitted[key], values, self.ids, label), fitted[key].levels

@@ -80,6 +80,8 @@ class Posterior(Mapping[str, Array]):
         """The risk surface of a `LatticeModel`."""
         if self._context.sources:
             raise AttributeError(f"This posterior has several surfaces. {self._context.choice}")
+        if self._context.surfaces and len(self._context.surfaces) == 1:
+            return self._context.surfaces[0]
         if self._context.surfaces:
             raise AttributeError("Each period has a surface; choose one with select(time=...).")
         if self._context.surface is None:
@@ -316,8 +318,9 @@ class Posterior(Mapping[str, Array]):
         if n_rows := np.count_nonzero(penalties > 0.4):
             warn(
                 f"WAIC is unreliable here: the variance of the log likelihood exceeds 0.4 for "
-                f"{n_rows:,} of {n_all:,} observations. Compare models "
-                "with gmrfcore.cross_validate."
+                f"{n_rows:,} of {n_all:,} observations."
+                + " Compare models with gmrfcore.cross_validate."
+                * (len(sources) == 1)
             )
         return result
 

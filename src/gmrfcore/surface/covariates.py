@@ -150,7 +150,7 @@ def _require_one_population(mesh: Mesh, periods: Periods) -> None:
         if len({id(mesh.populations[key]) for key in mesh.regions.ids[rows].tolist()}) > 1:
             raise ValueError(
                 "lattice has a population for each period. Give the model the same time= as "
-                "with_population."
+                "with_population, and that lattice's own regions as its rows."
             )
 
 

@@ -14,7 +14,6 @@ from .._support.checks import warn
 from .._support.extras import require
 from .._support.types import Floats, Ints
 from ..inputs import matching
-from ..inputs.columns import pick
 from ..inputs.times import read_times
 from ..lattice.frame import Frame, moved
 from ..lattice.mesh import Mesh
@@ -24,9 +23,10 @@ from ..model.mappers import one_each
 from ..model.observations import Observations
 from .canvas import sizes_of
 from .covariates import Samples
-from .source import Arguments
+from .source import Arguments, pick_time
 
 _NEAR = 0.25  # of a cell: how far outside the regions an event may be, as on a coarse coastline
+_HEAP = 10  # events at the very same place
 
 
 @dataclass(frozen=True)
@@ -70,19 +70,31 @@ def count_events(given: Arguments, mesh: Mesh) -> tuple[Arguments, Events]:
             f"Row {outside[0]!r} of points is outside the lattice's regions{others}. Those must be "
             "the window in which all cases were recorded: clip the points to it."
         )
+    _warn_of_heaps(points.xy, mesh)
     if given.time is None:
         counts = np.bincount(row, minlength=len(ids))
         return replace(given, observed=counts, expected=sizes_of(mesh), at=None), Events(
             points, row
         )
-    time = pick(given.time, given.data, "time")[0]
-    time = time if np.ndim(time) else [time] * len(row)
+    time = pick_time(given, len(row))[0]
     times = read_times(matching.column(time, points.ids, "time"), "time")
     row, n = row + len(ids) * times.codes, len(times.labels)
     counts, expected = np.bincount(row, minlength=n * len(ids)), np.tile(sizes_of(mesh), n)
     at, time = ids.tolist() * n, times.labels.repeat(len(ids))
     own = replace(given, observed=counts, expected=expected, at=at, time=time, data=None)
     return own, Events(points, row)
+
+
+def _warn_of_heaps(xy: Floats, mesh: Mesh) -> None:
+    """Heaps with empty cells between them call for a field of cliffs, on which chains stick."""
+    counts = np.unique(xy[:, 0] + 1j * xy[:, 1], return_counts=True)[1]
+    heaps = counts[counts >= _HEAP]
+    if heaps.sum() > len(xy) / 2 and len(counts) < np.count_nonzero(mesh.inside) / 2:
+        warn(
+            f"{heaps.sum():,} of the {len(xy):,} events are heaped at {len(heaps):,} places, as if "
+            "they were placed at clinics or villages. A smooth intensity cannot explain that, and "
+            "may not converge. Give counts for the area that each place serves instead."
+        )
 
 
 def parts_of(events: Events, samples: Samples, counts: Observations) -> Parts:

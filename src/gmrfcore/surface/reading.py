@@ -24,7 +24,7 @@ from .canvas import Canvas, canvas_of
 from .covariates import Samples, at_points, read_samples
 from .events import Events, count_events
 from .places import Places, read_places, width_of
-from .source import Arguments
+from .source import Arguments, pick_time
 
 Smooths = dict[str, tuple[Smooth, Spatial]]
 
@@ -105,8 +105,7 @@ def read_source(given: Arguments, mesh: Mesh, shared: Shared) -> Reading:
     at, at_name = pick(given.at, data, "at")
     places = read_places(at, observed, mesh)
     mesh, ids = places.mesh, places.mesh.regions.ids
-    time, time_name = pick(given.time, data, "time")
-    time = [time] * len(ids) if time is not None and _is_scalar(time) else time
+    time, time_name = pick_time(given, len(ids))
     kinds = read_kinds(covariates, mesh, time is not None)
     smooths, effects = _split(given.effects, data, mesh)
     effects = on_table(effects, data)
@@ -158,10 +157,6 @@ def read_source(given: Arguments, mesh: Mesh, shared: Shared) -> Reading:
         at_points=values,
         events=events,
     )
-
-
-def _is_scalar(value: Any) -> bool:
-    return not hasattr(value, "__len__") or getattr(value, "ndim", 1) == 0
 
 
 def _spatial(kinds: dict[str, Kind]) -> dict[str, Spatial]:

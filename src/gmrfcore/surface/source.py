@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from .. import priors
 from .._support.types import Bounds, Covariates, DataFrame, GeoSeries
 from ..effects._base import Effect
+from ..inputs.columns import column_names, pick
 from ..model.family import Family, family_of
 from ..model.hyperparameters import Loading
 
@@ -129,3 +130,12 @@ def read_sources(sources: object) -> dict[str, Arguments]:
         name: replace(own._arguments, loading=copy.copy(own._arguments.loading))
         for name, own in sources.items()
     }
+
+
+def pick_time(given: Arguments, n_rows: int) -> tuple[Any, str | None]:
+    """A time for each row, and its column's name. One value, such as a date, stands for all."""
+    time, name = given.time, None
+    if not (isinstance(time, str) and time[:1].isdigit() and time not in column_names(given.data)):
+        time, name = pick(time, given.data, "time")
+    is_one = isinstance(time, str) or not hasattr(time, "__len__") or getattr(time, "ndim", 1) == 0
+    return [time] * n_rows if time is not None and is_one else time, name

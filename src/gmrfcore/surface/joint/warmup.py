@@ -160,6 +160,13 @@ class Kernels:
             if least < self.density.point(noise, others).density < math.inf:
                 break
             others[:n_fresh] /= 2
+        # If the field is very wide, as around a few clusters of cases, its noise can be wild too.
+        calm = self.density.point(aligned_zeros(len(noise), np.float32), others).density
+        least = calm - _WILD - _WILD_EACH * self.domain.weights.shape[0] - len(noise)
+        for _ in range(10):
+            if not self.density.point(noise, others).density < least:
+                break
+            noise /= 2
 
     def _give_held(self) -> None:
         if held := self.position.transport.held:
