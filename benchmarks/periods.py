@@ -139,7 +139,7 @@ def _cost(model, draws):
 def growth():
     """Type IV on the first counties."""
     harness.header("areas", "periods", "ms an iteration", "gradients", "ms a gradient")
-    for n, n_periods in [(750, 20), (1500, 20), (3000, 20), (750, 10), (750, 40), (750, 80)]:
+    for n, n_periods in [(750, 20), (1500, 20), (3000, 20), (750, 10), (750, 40)]:
         graph = _first_counties(n)
         model = datasets.knorr_held(simulated(graph, n_periods), graph, 4)
         harness.row(n, n_periods, *_cost(model, 300_000 // n))

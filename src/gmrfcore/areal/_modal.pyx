@@ -91,7 +91,8 @@ cdef class Stack(Structure):
         cdef int k
         _fetch(self.first, values, work)
         for k in range(width):
-            self.first.forward(values, x + k * stride, 1, work)
+            if not _is_zero(self.first.n, x + k * stride):  # as most colours are, in most parts
+                self.first.forward(values, x + k * stride, 1, work)
         if self.rest is not None:
             self.rest._forward(values + self.first.size, x + self.first.n, width, stride, work)
 
@@ -103,6 +104,14 @@ cdef class Stack(Structure):
         self.first.backward(values, x, 1, work)
         if self.rest is not None:
             self.rest.backward(values + self.first.size, x + self.first.n, 1, work)
+
+
+cdef inline bint _is_zero(Py_ssize_t n, const double* x) noexcept nogil:
+    cdef Py_ssize_t k
+    for k in range(n):
+        if x[k] != 0:
+            return False
+    return True
 
 
 cdef inline void _fetch(Structure part, const double* values, double* work) noexcept nogil:
