@@ -49,7 +49,8 @@ def test_every_move_together_matches_importance_sampling(monkeypatch):
     def explore(chain):
         state = chain.state
         state.mixture = joint.explore(chain.log_densities, state.origin, state.root, chain.rng)[0]
-        state.mixture_rate, state.n_searches, state.n_sweeps = 1, 2, 2
+        state.mixture_rate, state.n_searches, state.n_sweeps = 1, 1, 2
+        state.drift = chain._fit_drift()
 
     monkeypatch.setattr(joint.LatentChain, "_explore", explore)
     observed, x = np.array([0, 1, 6, 2]), np.array([1.0, 0, 0, 0])

@@ -6,8 +6,8 @@ import math
 import os
 import zipfile
 import zlib
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterator
+from typing import IO, Any, Protocol, TypeVar, runtime_checkable
 
 import numpy as np
 from scipy import sparse
@@ -22,8 +22,19 @@ _RECORDS: dict[str, type] = {}
 _TAGS: dict[type, str] = {}
 _RETIRED: set[str] = set()
 # Each array's number, by its id, so that one that is shared is stored once.
-_Arrays = dict[int, tuple[int, np.ndarray]]
+_Arrays = dict[int, tuple[int, Any]]
 _Class = TypeVar("_Class", bound=type)
+
+
+@runtime_checkable
+class Blockwise(Protocol):
+    """It is stored as an array, without ever being one in memory."""
+
+    dtype: np.dtype
+    shape: tuple[int, ...]
+
+    def blocks(self) -> Iterator[np.ndarray]:
+        """Its values, in row-major order."""
 
 
 def record(tag: str) -> Callable[[_Class], _Class]:
@@ -53,7 +64,16 @@ def write(path: FilePath, content: str, tree: object) -> None:
         archive.writestr("header.json", text)
         for number, array in arrays.values():
             with archive.open(f"{number}.npy", "w", force_zip64=True) as member:
-                np.lib.format.write_array(member, array, (1, 0), allow_pickle=False)
+                _write_array(member, array)
+
+
+def _write_array(member: IO[bytes], array: np.ndarray | Blockwise) -> None:
+    if not isinstance(array, Blockwise):
+        return np.lib.format.write_array(member, array, (1, 0), allow_pickle=False)
+    header = {"descr": array.dtype.str, "fortran_order": False, "shape": array.shape}
+    np.lib.format.write_array_header_1_0(member, header)
+    member.writelines(block.tobytes() for block in array.blocks())
+    return None
 
 
 def read(path: FilePath, content: str) -> Any:
@@ -111,6 +131,8 @@ def _encode(value: Any, arrays: _Arrays) -> Any:
         return {"sparse": _encode([own.data, own.indices, own.indptr, own.shape], arrays)}
     if type(value) in _TAGS:
         return {"record": [_TAGS[type(value)], _encode(vars(value), arrays)]}
+    if isinstance(value, Blockwise):
+        return {"array": arrays.setdefault(id(value), (len(arrays), value))[0]}
     return str(value)  # a label of another kind, such as an interval
 
 

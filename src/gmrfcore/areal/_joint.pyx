@@ -7,16 +7,24 @@ any one-sided coefficients. Each step leaves the posterior exact.
 import numpy as np
 
 from libc.math cimport INFINITY, M_PI, cos, exp, expm1, log, log1p, sin, sqrt
-from libc.string cimport memcpy, memset
+from libc.string cimport memcpy
 from numpy.random cimport bitgen_t
+from scipy.linalg.cython_blas cimport drot
 
+from gmrfcore._support.normals cimport fill_normals, simd_bytes
 from gmrfcore._support.random cimport (
     bits_of, random_standard_gamma, random_standard_normal, random_standard_normal_fill,
     random_standard_uniform,
 )
-from gmrfcore._support.vectors cimport dot
+from gmrfcore._support.vectors cimport add, dot
 from gmrfcore.areal._transport cimport Factorizer, Map, Placer, Point
 from gmrfcore.mcmc._hyper cimport acceptance, student_step, tuned
+
+# Of the waves that a kick is fitted to. A stand-in's wrong precision makes waves of 2, and a skewed
+# likelihood of 1 and 3.
+cdef double FREQUENCY = 2.2
+cdef double LONGEST_STEP = 10  # most moves then have no kick
+simd_bytes()
 
 
 cdef struct Steps:  # see joint.STEPS
@@ -43,13 +51,14 @@ cdef class Position:
 
     def refresh(self):
         """Recompute all that follows from the state. Return the log weight and the predictor."""
+        cdef (const double*) mean = &self.factorizer.mean[0], sd = &self.factorizer.sd[0]
         cdef Py_ssize_t k
         for k in range(self.theta.shape[0]):
             self.current.theta[k] = self.theta[k]
         with nogil:
             if not self.factorizer.has_parameter:  # else each theta is linearised anew
-                self.factorizer.linearize(&self.current, &self.factorizer.mean[0])
-                self.factorizer.linearize(&self.trial, &self.factorizer.mean[0])
+                self.factorizer.linearize(&self.current, mean, sd)
+                self.factorizer.linearize(&self.trial, mean, sd)
             self.set_offsets()
             if self.factorizer.factorize(&self.current):
                 self.placer.place(&self.current, &self.z[0], &self.point)
@@ -286,7 +295,12 @@ cdef class SliceMove:
 
 
 cdef class FieldMove:
-    """Hamiltonian Monte Carlo on z. The standard normal part is integrated exactly, by rotation."""
+    """Hamiltonian Monte Carlo on z. The standard normal part is integrated exactly, by rotation.
+
+    Along a rotation the remainder is a sum of waves, and a kick stands for its force over a whole
+    step. So the kick is shortened to a wave's mean over that step (Garcia-Archilla and others
+    1998). With no kick at all, the move is Crank-Nicolson's.
+    """
 
     cdef Position at
     cdef Steps[::1] steps
@@ -306,17 +320,18 @@ cdef class FieldMove:
         cdef int k
         # The turn is a little past a quarter, which offsets the correlation that rejections leave.
         cdef double angle = M_PI / 2 * (1.05 + 0.2 * random_standard_uniform(bits))
-        self.n_steps = max(1, <int>(angle / steps.field + random_standard_uniform(bits)))
-        angle /= self.n_steps
-        random_standard_normal_fill(bits, self.size, &self.momentum[0])
+        self.n_steps = <int>(angle / steps.field + random_standard_uniform(bits))
+        angle /= max(self.n_steps, 1)
+        cdef double kick = 2 * sin(FREQUENCY * angle / 2) / FREQUENCY
+        fill_normals(bits, self.size, &self.momentum[0])
         memcpy(moved, &self.at.z[0], self.size * sizeof(double))
-        memset(&self.force[0], 0, self.size * sizeof(double))
         cdef double energy = self._energy() - self.at.point.remainder
-        self._advance(0, angle / 2)
+        _rotate(self.size, moved, &self.momentum[0], angle / 2 if self.n_steps else angle)
         for k in range(self.n_steps):
             self.at.placer.place(map, moved, end)
             self.at.placer.pull_back(map, end, &self.force[0])
-            self._advance(angle, angle if k < self.n_steps - 1 else angle / 2)
+            add(self.size, kick, &self.force[0], &self.momentum[0])
+            _rotate(self.size, moved, &self.momentum[0], angle / (1 + (k == self.n_steps - 1)))
         self.at.placer.place(map, moved, end)
         cdef double probability = acceptance(energy - self._energy() + end.remainder)
         if random_standard_uniform(bits) < probability:
@@ -325,7 +340,7 @@ cdef class FieldMove:
         if tuning:
             steps.field_count += 1
             steps.field = tuned(steps.field, probability - self.target, steps.field_count)
-            steps.field = min(max(steps.field, 0.01), M_PI / 2)
+            steps.field = min(max(steps.field, 0.01), LONGEST_STEP)
         return probability
 
     cdef double _energy(self) noexcept nogil:
@@ -333,16 +348,11 @@ cdef class FieldMove:
         cdef double* momentum = &self.momentum[0]
         return (dot(self.size, z, z) + dot(self.size, momentum, momentum)) / 2
 
-    cdef void _advance(self, double kick, double angle) noexcept nogil:
-        cdef double p, cosine = cos(angle), sine = sin(angle)
-        cdef double* z = &self.moved[0]
-        cdef double* momentum = &self.momentum[0]
-        cdef double* force = &self.force[0]
-        cdef int k
-        for k in range(self.size):
-            p = momentum[k] + kick * force[k]
-            momentum[k] = cosine * p - sine * z[k]
-            z[k] = cosine * z[k] + sine * p
+
+cdef inline void _rotate(int size, double* z, double* momentum, double angle) noexcept nogil:
+    cdef double cosine = cos(angle), sine = sin(angle)
+    cdef int step = 1
+    drot(&size, z, &step, momentum, &step, &cosine, &sine)
 
 
 cdef class Batch:

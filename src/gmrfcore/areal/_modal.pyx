@@ -14,10 +14,10 @@ import numpy as np
 
 from libc.math cimport INFINITY, log, sqrt
 from libc.string cimport memcpy, memset
-from scipy.linalg.cython_blas cimport daxpy, dgemm, dtrsv
+from scipy.linalg.cython_blas cimport dgemm, dtrsv
 from scipy.linalg.cython_lapack cimport dpotrf
 
-from gmrfcore._support.vectors cimport dot, zeros
+from gmrfcore._support.vectors cimport add, dot, zeros
 from gmrfcore.areal._design cimport Design
 from gmrfcore.areal._transport cimport Factorizer, Map, Placer, Point
 from gmrfcore.linalg._sparse cimport Structure
@@ -30,11 +30,6 @@ cdef double NEAR = 0.01
 cdef int MOST_ITERATIONS = 200
 cdef enum:
     AT_ONCE = 4  # colours in one solve
-
-
-cdef inline void _add(Py_ssize_t n, double factor, const double* x, double* out) noexcept nogil:
-    cdef int size = <int>n, step = 1
-    daxpy(&size, &factor, <double*>x, &step, out, &step)
 
 
 cdef inline void _product(
@@ -160,7 +155,7 @@ cdef class Sheets:
         coefficients += self.first_term + by_area * n
         memset(&self.mixed[0], 0, size * sizeof(double))
         for j in range(n):
-            _add(size, coefficients[j], &self.by_mode[j, 0, 0], &self.mixed[0])
+            add(size, coefficients[j], &self.by_mode[j, 0, 0], &self.mixed[0])
 
     cdef void add_prior(
         self, const double* coefficients, const double* x, double* out
@@ -191,7 +186,7 @@ cdef class Sheets:
         if first >= 0:
             self._mix(coefficients, 0)
             for k in range(n):
-                _add(n, 1, &self.mixed[k * n], matrix + (first + k) * width + first)
+                add(n, 1, &self.mixed[k * n], matrix + (first + k) * width + first)
         if self.following is not None:
             self.following.add_border(coefficients, first + self.work.shape[0], width, matrix)
 
@@ -300,7 +295,7 @@ cdef class Root:
             for j in range(self.firsts[k], k):
                 other = map.normals + self.offsets[j]
                 if self.columns[j] < 0:
-                    _add(n, -dot(n, other, own), other, own)
+                    add(n, -dot(n, other, own), other, own)
         if self.columns[k] < 0:
             scale = 1 / sqrt(dot(n, own, own))
             for j in range(n):
@@ -318,7 +313,7 @@ cdef class Root:
         for k in range(self.starts.shape[0]):
             if self.columns[k] < 0:
                 own, part = map.normals + self.offsets[k], x + self.starts[k]
-                _add(self.lengths[k], -dot(self.lengths[k], own, part), own, part)
+                add(self.lengths[k], -dot(self.lengths[k], own, part), own, part)
 
     cdef void forward(self, const Map* map, double* x) noexcept nogil:
         """x = project(L^-1 x)."""
@@ -340,7 +335,7 @@ cdef class Root:
         self._solve_border("T", map, tail)
         for k in range(self.starts.shape[0]):
             if self.columns[k] >= 0:
-                _add(
+                add(
                     self.lengths[k], -tail[self.columns[k]], map.normals + self.offsets[k],
                     x + self.starts[k],
                 )
@@ -385,7 +380,7 @@ cdef class ModalFactorizer(Factorizer):
         for k in range(theta.shape[0]):
             map.theta[k] = theta[k]
         self.terms.evaluate(map.theta, map.coefficients)
-        self.linearize(map, &self.mean[0])
+        self.linearize(map, &self.mean[0], &self.sd[0])
         system, weights = self.system, np.array(<double[:self.design.n_rows]>map.curvature)
         weights += 1e-9 * weights.mean() + 1e-100
         self.usual_weight, self.squares = weights.sum(), system.squares.body(weights)
@@ -444,7 +439,7 @@ cdef class ModalFactorizer(Factorizer):
         if not total > -INFINITY:
             return False
         if self.has_parameter:
-            self.linearize(map, &self.mean[0])
+            self.linearize(map, &self.mean[0], &self.sd[0])
             total += self.likelihood.constant(map.coefficients + self.terms.parameters)
             self._data_gradient(map)
         total += self._assemble(map)
@@ -452,7 +447,7 @@ cdef class ModalFactorizer(Factorizer):
             return False
         self.model.log_prior(map.coefficients, &self.anchor_point[0])
         self.model.gradient(NULL, map.shift)
-        _add(self.n, 1, &self.data_gradient[0], map.shift)
+        add(self.n, 1, &self.data_gradient[0], map.shift)
         self.root.forward(map, map.shift)
         map.constant = total
         return True
@@ -477,7 +472,7 @@ cdef class ModalFactorizer(Factorizer):
         for k in range(self.root.starts.shape[0]):
             if self.root.columns[k] >= 0:
                 memset(&self.scaled[self.root.offsets[k]], 0, self.root.lengths[k] * sizeof(double))
-        _add(self.root.n_values, scale, &self.crossed[0], &self.scaled[0])
+        add(self.root.n_values, scale, &self.crossed[0], &self.scaled[0])
         return self.root.complete(map, &self.scaled[0]) - self.structure.logdet(map.factor) / 2
 
 
@@ -502,7 +497,7 @@ cdef class ModalPlacer(Placer):
         for i in range(self.n):
             point.x[i] = map.shift[i] + projected[i]
         self.root.backward(map, point.x)
-        _add(self.n, 1, map.anchor, point.x)
+        add(self.n, 1, map.anchor, point.x)
         point.remainder = self.model.log_prior(map.coefficients, point.x)
         self.model.predict(self.level, point.predictor)
         point.remainder += self.log_likelihood(map, point) + dot(self.n, projected, projected) / 2
@@ -510,4 +505,4 @@ cdef class ModalPlacer(Placer):
     cdef void pull_back(self, const Map* map, Point* point, double* force) noexcept nogil:
         self.model.gradient(point.residual, force)
         self.root.forward(map, force)
-        _add(self.n, 1, &self.projected[0], force)
+        add(self.n, 1, &self.projected[0], force)

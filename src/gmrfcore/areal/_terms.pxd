@@ -16,4 +16,5 @@ cdef class Terms:
     cdef int noise, parameters  # the terms with the noise's precision, and the family's first
 
     cdef double evaluate(self, const double* theta, double* coefficients) noexcept nogil
+    cdef double natural(self, Py_ssize_t k, double coordinate) noexcept nogil
     cdef double _logdet(self, int k, double coordinate) noexcept nogil

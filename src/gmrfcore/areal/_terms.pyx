@@ -4,7 +4,7 @@ import numpy as np
 
 from libc.math cimport INFINITY, exp
 
-from gmrfcore.model._hyperparameters cimport LOGIT, Row, Table
+from gmrfcore.model._hyperparameters cimport LOG, LOGIT, Row, Table
 
 
 cdef class Terms:
@@ -47,6 +47,15 @@ cdef class Terms:
                 product = _times_power(product, below, self.powers[term, k].below)
                 coefficients[term] = _times_power(product, above, self.powers[term, k].above)
         return total
+
+    cdef double natural(self, Py_ssize_t k, double coordinate) noexcept nogil:
+        """A precision as an sd, and anything else as its place in its range."""
+        if self.free.rows[k].coding == LOG:
+            return exp(-self.free.rows[k].power * coordinate / 2)
+        return 1 / (1 + exp(-coordinate))
+
+    def naturals(self, const double[::1] theta):
+        return np.array([self.natural(k, theta[k]) for k in range(self.n_free)])
 
     cdef double _logdet(self, int k, double coordinate) noexcept nogil:
         """What a correlation adds to the log determinant: a Chebyshev series (Clenshaw)."""

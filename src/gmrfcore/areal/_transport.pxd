@@ -34,6 +34,7 @@ cdef class Entries:
     cdef const int[::1] terms, rows, columns
     cdef const int64_t[::1] targets
     cdef const double[::1] values
+    cdef const Py_ssize_t[::1] runs  # of entries with one term
 
     cdef void add_to(self, const double* coefficients, double* factor) noexcept nogil
     cdef double add_form(
@@ -59,7 +60,7 @@ cdef class Placer:
     cdef int n, n_rows, size, parameters
     cdef bint has_noise
     cdef double level
-    cdef double[::1] work, shifted
+    cdef double[::1] work, shifted, pulls
     cdef double[::1] offset  # by row, from the one-sided coefficients; or None
     cdef list arrays
 
@@ -83,11 +84,14 @@ cdef class Factorizer:
     cdef const int64_t[::1] diagonal
     cdef double[::1] work, weights, pulls, mode, pivots, centre
     cdef public int n_searches
+    cdef public const double[:, :, ::1] drift
+    cdef double[::1] usual, widths
     cdef list arrays
 
     cdef Map new_map(self) except *
-    cdef void linearize(self, Map* map, const double* mean) noexcept nogil
+    cdef void linearize(self, Map* map, const double* mean, const double* sd) noexcept nogil
     cdef bint factorize(self, Map* map) noexcept nogil
+    cdef void _drift(self, const double* theta) noexcept nogil
     cdef bint _solve(self, Map* map, double total) noexcept nogil
     cdef void _follow_mode(self, Map* map) noexcept nogil
     cdef double _factor(self, double* values) noexcept nogil

@@ -5,6 +5,7 @@ from .system import System
 
 class Factorizer:
     n_searches: int
+    drift: Floats
     def __init__(self, system: System, likelihood: Likelihood, reference: Reference) -> None: ...
     def anchor(self, theta: Floats) -> None: ...
 

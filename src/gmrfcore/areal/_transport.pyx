@@ -14,9 +14,8 @@ import numpy as np
 
 from libc.math cimport INFINITY, log, sqrt
 from libc.string cimport memcpy, memset
-from scipy.linalg.cython_blas cimport daxpy
 
-from gmrfcore._support.vectors cimport dot, zeros
+from gmrfcore._support.vectors cimport add, dot, zeros
 
 # A pivot that keeps less of its diagonal entry is mostly rounding, and cannot be trusted.
 cdef double LEAST_SHARE = 1e-14
@@ -28,11 +27,15 @@ cdef class Entries:
     def __init__(self, entries):
         self.terms, self.rows, self.columns = entries.terms, entries.rows, entries.columns
         self.targets, self.values = entries.targets, entries.values
+        self.runs = np.flatnonzero(np.diff(entries.terms, prepend=-1, append=-1))
 
     cdef void add_to(self, const double* coefficients, double* factor) noexcept nogil:
-        cdef Py_ssize_t k
-        for k in range(self.values.shape[0]):
-            factor[self.targets[k]] += coefficients[self.terms[k]] * self.values[k]
+        cdef Py_ssize_t run, k
+        cdef double coefficient
+        for run in range(self.runs.shape[0] - 1):
+            coefficient = coefficients[self.terms[self.runs[run]]]
+            for k in range(self.runs[run], self.runs[run + 1]):
+                factor[self.targets[k]] += coefficient * self.values[k]
 
     cdef double add_form(
         self, double total, const double* coefficients, const double* x
@@ -78,7 +81,8 @@ cdef class Constraints:
 cdef class Factorizer:
     """From theta to its Map. The likelihood is linearised at `reference`, which may change.
 
-    Each of `n_searches` linearises it again, nearer the mode for this theta.
+    The reference follows theta by a `drift` of drift.py, if there is one. Each of `n_searches`
+    then linearises it again, nearer the mode for this theta.
     """
 
     def __init__(self, system, Likelihood likelihood, reference):
@@ -91,11 +95,13 @@ cdef class Factorizer:
         self.diagonal, self.loose = system.diagonal, np.unique(system.offsets.indices)
         self.work = np.zeros(self.structure.factor_work + 1)
         self.mode, self.pivots = np.zeros((2, self.structure.n))
-        self.weights, self.pulls, self.centre = np.zeros((3, self.design.n_rows))
+        self.weights, self.pulls, self.centre, self.widths = np.zeros((4, self.design.n_rows))
+        self.drift = np.zeros((0, 2, 0))
         self.arrays = []
 
     def anchor(self, theta):
         """Prepare for a new reference, and for thetas near this one."""
+        self.usual = np.append(self.terms.naturals(theta), 0)
 
     cdef Map new_map(self) except *:
         cdef Py_ssize_t n = self.structure.n, n_rows = self.design.n_rows
@@ -114,11 +120,11 @@ cdef class Factorizer:
             constant=0,
         )
 
-    cdef void linearize(self, Map* map, const double* mean) noexcept nogil:
+    cdef void linearize(self, Map* map, const double* mean, const double* sd) noexcept nogil:
         """Rows with a one-sided coefficient say next to nothing, and get no pseudo-observation."""
         cdef Py_ssize_t k
         cdef const double* parameters = map.coefficients + self.terms.parameters
-        self.likelihood.linearize(mean, &self.sd[0], parameters, map.pseudo, map.curvature)
+        self.likelihood.linearize(mean, sd, parameters, map.pseudo, map.curvature)
         for k in range(self.loose.shape[0]):
             map.pseudo[self.loose[k]], map.curvature[self.loose[k]] = self.level, 0
 
@@ -129,16 +135,30 @@ cdef class Factorizer:
         map.constant = -INFINITY
         if not total > -INFINITY:
             return False
-        if self.has_parameter or self.n_searches:
-            self.linearize(map, &self.mean[0])
+        if self.has_parameter or self.n_searches or self.drift.shape[0]:
+            self._drift(map.theta)
+            self.linearize(map, &self.centre[0], &self.widths[0])
             total += self.likelihood.constant(map.coefficients + self.terms.parameters)
-            self.centre[:] = self.mean
         for _search in range(self.n_searches):
             if not self._solve(map, total):
                 return False
             self._follow_mode(map)
-            self.linearize(map, &self.centre[0])
+            self.linearize(map, &self.centre[0], &self.widths[0])
         return self._solve(map, total)
+
+    cdef void _drift(self, const double* theta) noexcept nogil:
+        """Set the centre and the widths that the likelihood is linearised at."""
+        cdef Py_ssize_t i, k, n = self.design.n_rows
+        cdef double gap
+        cdef (double*) centre = &self.centre[0], widths = &self.widths[0]
+        for i in range(n):
+            centre[i], widths[i] = self.mean[i], 1
+        for k in range(self.drift.shape[0]):
+            gap = self.terms.natural(k, theta[k]) - self.usual[k]
+            add(n, gap, &self.drift[k, 0, 0], centre)
+            add(n, gap, &self.drift[k, 1, 0], widths)
+        for i in range(n):
+            widths[i] = self.sd[i] * min(max(widths[i], 0.1), 4)
 
     cdef void _follow_mode(self, Map* map) noexcept nogil:
         """Move the centre towards the predictor at z = 0: a step of Newton's method."""
@@ -154,13 +174,15 @@ cdef class Factorizer:
     cdef double _factor(self, double* values) noexcept nogil:
         """Factorise. Return the least share of a diagonal entry that its pivot keeps, or 0."""
         cdef Py_ssize_t k
-        cdef double least = 1
+        cdef double least = 1, square
         for k in range(self.structure.n):
             self.pivots[k] = values[self.diagonal[k]]
         if self.structure.factor(values, &self.work[0]):
             return 0
         for k in range(self.structure.n):
-            least = min(least, values[self.diagonal[k]] ** 2 / self.pivots[k])
+            square = values[self.diagonal[k]] * values[self.diagonal[k]]
+            if square < least * self.pivots[k]:
+                least = square / self.pivots[k]
         return least
 
     cdef bint _solve(self, Map* map, double total) noexcept nogil:
@@ -237,7 +259,7 @@ cdef class Placer:
         self.size = self.n + self.n_rows * self.has_noise
         self.parameters = Terms(system.terms).parameters
         self.work, self.arrays = np.zeros(self.structure.factor_work + 1), []
-        self.shifted = np.zeros(self.n_rows)
+        self.shifted, self.pulls = np.zeros((2, self.n_rows))
         self.offset = np.zeros(self.n_rows) if len(system.offset_means) else None
 
     cdef Point new_point(self) except *:
@@ -251,22 +273,24 @@ cdef class Placer:
 
     cdef void place(self, const Map* map, const double* z, Point* point) noexcept nogil:
         cdef Py_ssize_t i
-        cdef double value, total = 0
         cdef const double* z_noise = z + self.n
+        cdef (double*) gaps = &self.shifted[0], pulls = &self.pulls[0]
         for i in range(self.n):
             point.x[i] = map.shift[i] + z[i]
         self.constraints.project(map, point.x)
         self.structure.backward(map.factor, point.x, 1, &self.work[0])
         self.design.times(point.x, self.level, point.predictor)
         for i in range(self.n_rows * self.has_noise):
-            value = map.gain[i] * (map.pseudo[i] - point.predictor[i]) + map.spread[i] * z_noise[i]
-            point.noise[i] = value
-            point.predictor[i] += value
+            point.noise[i] = (
+                map.gain[i] * (map.pseudo[i] - point.predictor[i]) + map.spread[i] * z_noise[i]
+            )
+        add(self.n_rows * self.has_noise, 1, point.noise, point.predictor)
         point.remainder = self.log_likelihood(map, point)
         for i in range(self.n_rows):
-            value = point.predictor[i] - map.pseudo[i]
-            point.residual[i] += map.curvature[i] * value
-            total += map.curvature[i] * value * value
+            gaps[i] = point.predictor[i] - map.pseudo[i]
+            pulls[i] = map.curvature[i] * gaps[i]
+        add(self.n_rows, 1, pulls, point.residual)
+        cdef double total = dot(self.n_rows, gaps, pulls)
         # The pins are not in the true prior, so the remainder takes them out again.
         point.remainder += self.constraints.pins.add_form(total, map.coefficients, point.x) / 2
 
@@ -295,8 +319,5 @@ cdef class Placer:
 
 cdef void _project(int n, Py_ssize_t n_normals, const double* normals, double* x) noexcept nogil:
     cdef Py_ssize_t k
-    cdef int step = 1
-    cdef double overlap
     for k in range(n_normals):
-        overlap = -dot(n, normals + k * n, x)
-        daxpy(&n, &overlap, <double*>normals + k * n, &step, x, &step)
+        add(n, -dot(n, normals + k * n, x), normals + k * n, x)

@@ -14,7 +14,9 @@ from ..model.coefficients import centred
 from ..model.problem import Problem
 from . import version1
 from ._joint import Batch, Engine, FieldMove, MixtureMove, Position, RivalMove, SliceMove, ThetaMove
-from .latent import Arrangement, Latent, identity
+from ._terms import Terms
+from .drift import N_DRAWS, fit_drift
+from .latent import Arrangement, Latent, identity, recipe_of
 from .modal import Modal, modal_system
 from .rivals import rivals
 from .separable import separable
@@ -29,6 +31,8 @@ _FIRST_STEPS = 1, 0.7, 0, 0
 # The acceptance rates that the step of z is tuned to. The largest of many R-hats passes only if
 # nearly every draw is fresh.
 _TARGET, _TARGET_OF_MANY, _MANY_ROWS = 0.85, 0.9, 2000
+_MOST_SEARCHES = 2
+_NARROW = 0.1  # a posterior sd of theta, over which the predictor hardly changes
 
 
 @record("LatentState")
@@ -48,6 +52,7 @@ class LatentState:
     mixture_rate: float = 0
     n_searches: int = 0  # see _transport.Factorizer
     n_sweeps: int = 1
+    drift: Floats | None = None  # see drift.py
 
 
 class LatentSampler(Sampler):
@@ -72,6 +77,7 @@ class LatentSampler(Sampler):
         self.shapes = (
             self.latent.shapes() | {"risk": self.problem.observations.values.shape} | self.stats
         )
+        self.recipe = recipe_of(problem)
         self.default_warmup = 200 if len(problem.hyper.free) < 3 else 400
 
     def prepare(self, states: Sequence[State | None], warmup: int) -> None:
@@ -136,18 +142,50 @@ class LatentChain(CompiledChain):
     def _explore(self) -> None:
         state = self.state
         state.mixture, is_simple = explore(self.log_densities, state.origin, state.root, self.rng)
+        is_narrow = is_simple and np.abs(state.root).max() < _NARROW
+        is_fixed = self.sampler.problem.observations.is_quadratic or isinstance(self.sampler.latent, Modal)
+        if not (is_narrow or is_fixed) and self._follow():
+            state.mixture, is_still_simple = explore(self.log_densities, state.origin, state.root, self.rng)
+            is_simple &= is_still_simple
         # A simple posterior needs the mixture only to free a chain from a far tail.
         state.mixture_rate = 0.1 if is_simple else 1
-        if is_simple or self.sampler.latent.problem.observations.is_quadratic:
-            return
-        # If the predictor changes much with theta, one linearisation will not do for all.
+
+    def _follow(self) -> bool:
+        """If one linearisation will not do for all thetas, choose the cheapest that follows them."""
+        state = self.state
+        assert state.mixture
         thetas = state.mixture.draw(40, self.rng)
-        before, self.factorizer.n_searches = self.log_densities(thetas), 2
-        after = self.log_densities(thetas)
-        likely = (after > after.max() - 6) & np.isfinite(before)
-        if likely.any() and np.std(after[likely] - before[likely]) > 0.2:
-            state.n_searches = 2
-            state.mixture = explore(self.log_densities, state.origin, state.root, self.rng)[0]
+
+        def is_enough(n_searches: int) -> bool:
+            self.factorizer.n_searches = _MOST_SEARCHES
+            best, self.factorizer.n_searches = self.log_densities(thetas), n_searches
+            rough = self.log_densities(thetas)
+            likely = (best > best.max() - 6) & np.isfinite(rough)
+            return not (likely.any() and np.std(best[likely] - rough[likely]) > 0.2)
+
+        if is_enough(0):
+            return False
+        state.drift = self._fit_drift()
+        self.restore()
+        state.n_searches = next((n for n in range(_MOST_SEARCHES) if is_enough(n)), _MOST_SEARCHES)
+        self.factorizer.n_searches = state.n_searches
+        return True
+
+    def _fit_drift(self) -> Floats:
+        state = self.state
+
+        def predictor(theta: Floats, z: Floats) -> Floats:
+            self.poll()
+            state.theta[:], state.z[:] = theta, z
+            log_weight, values = self.at.refresh()
+            return values if np.isfinite(log_weight) else self.reference.mean.copy()
+
+        steps = np.diag(np.linalg.norm(state.root, axis=1).clip(0, 1.5))
+        thetas, terms = state.origin + np.r_[steps, -steps], Terms(self.sampler.system.terms)
+        noise = self.rng.standard_normal((N_DRAWS, len(state.z)))
+        drift = fit_drift(predictor, terms.naturals, self.reference, thetas, noise)
+        state.theta[:], state.z[:] = state.origin, 0
+        return drift
 
     def _lean_offsets(self) -> None:
         """Start each one-sided coefficient on its open side."""
@@ -218,6 +256,8 @@ class LatentChain(CompiledChain):
             slice_move=SliceMove(at, system.offset_means),
         )
         self.factorizer.n_searches, self.engine.n_sweeps = state.n_searches, state.n_sweeps
+        if state.drift is not None:
+            self.factorizer.drift = state.drift
         self._refresh()
 
     def _refresh(self) -> Floats:
@@ -236,14 +276,14 @@ class LatentChain(CompiledChain):
         self.iteration += n
 
     def draw(self, n: int, trace: Trace) -> None:
-        count = min(n, max(1, 30_000 // len(self.state.z)))
+        count = min(n, max(1, 150_000 // len(self.state.z)))
         rows = Batch(count, self.at)
         self.engine.draw(self.rng, rows)
         draws = self.sampler.latent.unpack(
             thetas=np.asarray(rows.theta),
             x=np.take(rows.x, self.sampler.system.position, axis=1),
             noise=np.asarray(rows.noise),
-            predictors=np.asarray(rows.predictor),
+            predictors=np.asarray(rows.predictor)[:, : None if "risk" in trace.arrays else 0],
             b=np.asarray(rows.b),
         )
         self.store(trace, count, draws | {name: np.asarray(getattr(rows, name)) for name in STATS})

@@ -12,6 +12,7 @@ from ..model.coefficients import Coordinates
 from ..model.components import Block, Component, is_identity
 from ..model.kronecker import zero_sum_basis
 from ..model.problem import Problem
+from ..results.derived import Recipe
 from .terms import Coefficient, TermTable, coefficient_of, term_table
 
 # A constraint costs a solve, and a basis that satisfies it costs fill. The first suits a few
@@ -33,6 +34,14 @@ def identity(problem: Problem) -> Identity:
     ]
     parts = problem.observations, problem.regression, problem.hyper
     return [part.identity() for part in parts], effects
+
+
+def recipe_of(problem: Problem) -> Recipe:
+    """The risks, from the draws that `Arrangement.unpack` names."""
+    design = problem.regression.design
+    parts = problem.regression.split(design)
+    matrices = {k: sparse.csr_array(own.reshape(len(design), -1)) for k, own in parts.items()}
+    return Recipe(problem.observations.link, matrices | problem.data.loadings)
 
 
 @dataclass(frozen=True)

@@ -66,7 +66,9 @@ def entries_of(
     )
     table = table[:, (table[1] >= table[2]) & (table[3] != 0)]
     terms, rows, columns = table[:3].astype(np.intc, order="C")
-    return Entries(terms, rows, columns, analysis.locate(rows, columns), table[3].copy())
+    targets = analysis.locate(rows, columns)
+    order = np.lexsort((targets, terms))  # so that each term is one pass through the factor
+    return Entries(terms[order], rows[order], columns[order], targets[order], table[3, order])
 
 
 def system_of(latent: Latent, orderer: Orderer | None = None) -> System:

@@ -195,15 +195,13 @@ cdef class Structure:
 
     cdef double logdet(self, const double* values) noexcept nogil:
         """Of L L^T. Pivots are multiplied up, to spare most of the logarithms."""
-        cdef int k, j
-        cdef Panel* panel
+        cdef const int64_t* places = &self.pivot_places[0]
+        cdef int k
         cdef double total = 0, product = 1
-        for k in range(self.n_panels):
-            panel = self.panels + k
-            for j in range(panel.width):
-                product *= values[panel.start + j * <int64_t>(panel.height + 1)]
-                if not 1e-100 < product < 1e100:
-                    total, product = total + log(product), 1
+        for k in range(self.n):
+            product *= values[places[k]]
+            if not 1e-100 < product < 1e100:
+                total, product = total + log(product), 1
         return 2 * (total + log(product))
 
     cdef void diagonal(self, const double* values, double* result) noexcept nogil:

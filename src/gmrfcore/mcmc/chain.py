@@ -9,6 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from .._support.types import Array, Draws, Identity
+from ..results.derived import Recipe
 from ._hyper import acceptance
 from .adaptation import window_ends
 
@@ -142,6 +143,7 @@ class Sampler(ABC):
     # often just over the limit.
     has_short_stage = False
     default_thin = 1
+    recipe: Recipe | None = None  # of `risk`, if it follows from the other draws
 
     @abstractmethod
     def new_chain(self, rng: np.random.Generator, warmup: int) -> Chain:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from .._support import checks
 from .._support.memory import memory_limit, require_memory
 from .._support.threads import thread_pool
 from .._support.types import Array
+from ..results.derived import Drawn
 from .chain import Sampler, Trace
 from .jobs import Job
 
@@ -16,6 +18,8 @@ from .jobs import Job
 MOST_DOUBLE_BYTES = 1.5e9
 # The arrays do not grow past this size unless the user asks for the draws.
 MOST_UNASKED_BYTES = 3.5e9
+# Past this number, risks that follow from the other draws are computed when they are needed.
+MOST_STORED_RISKS = 8e6
 
 
 class Storage:
@@ -30,13 +34,32 @@ class Storage:
             checks.choice(name, "Each name in keep", list(sampler.shapes))
         self.shapes = {k: shape for k, shape in sampler.shapes.items() if k in keep or not shape}
         self.arrays: dict[str, Array] = {}
+        self.kept, self.recipe = list(self.shapes), sampler.recipe
         self.itemsize = 8 if self._n_bytes(draws, 8) < MOST_DOUBLE_BYTES else 4
+        if (
+            self.recipe
+            and {"risk", *self.recipe.matrices} <= self.shapes.keys()
+            and chains * draws * math.prod(self.shapes["risk"]) > MOST_STORED_RISKS
+        ):
+            del self.shapes["risk"]
         require_memory(
             self._n_bytes(draws, self.itemsize),
             f"A run of {chains} chains with {draws:,} draws each",
             "Ask for fewer draws (thin= runs as long and stores less) or chains, or name the "
             "arrays to store with keep=.",
         )
+
+    def follow(self, jobs: list[Job]) -> None:
+        """Store all that a checkpoint has."""
+        if "risk" in jobs[0].trace.arrays:
+            self.shapes = {name: self.sampler.shapes[name] for name in self.kept}
+
+    def draws(self, n: int) -> dict[str, Drawn]:
+        """The first n of each chain."""
+        draws: dict[str, Any] = {name: rows[:, :n] for name, rows in self.arrays.items()}
+        if self.recipe and "risk" in self.kept and "risk" not in draws:
+            draws["risk"] = self.recipe.of(draws, f"f{self.itemsize}")
+        return {name: draws[name] for name in self.kept}
 
     def _n_bytes(self, draws: int, itemsize: int) -> float:
         per_draw = itemsize * sum(float(math.prod(shape)) for shape in self.shapes.values())

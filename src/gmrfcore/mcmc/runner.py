@@ -44,7 +44,7 @@ class Settings:
 class Run:
     """Arrays (chain, draw, ...) by name, the chains, and facts about the run."""
 
-    trace: dict[str, Array]
+    trace: dict[str, Any]
     jobs: list[Job]
     info: dict[str, Any]
 
@@ -89,16 +89,17 @@ def run(sampler: Sampler, describe: Callable[[Run], Posterior], settings: Settin
         file = Checkpoint(
             settings.checkpoint,
             sampler,
-            ({"ess": ess} if ess else {}) | chosen | {"keep": list(storage.shapes), "rng": seed},
+            ({"ess": ess} if ess else {}) | chosen | {"keep": storage.kept, "rng": seed},
         )
         file.load(jobs)
+        storage.follow(jobs)
     started = time.perf_counter()
 
     def result(kept: int) -> Posterior:
         seconds = time.perf_counter() - started
         info = {"warmup": warmup, "thin": jobs[0].trace.thin, "seconds": seconds}
         info |= {"ess": ess} if ess else {}
-        return describe(Run({k: rows[:, :kept] for k, rows in storage.arrays.items()}, jobs, info))
+        return describe(Run(storage.draws(kept), jobs, info))
 
     def report() -> bool:
         bar.total = chains * jobs[0].total

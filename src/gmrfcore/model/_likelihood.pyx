@@ -61,8 +61,8 @@ cdef class Likelihood:
         for i in range(n):
             pseudo[i] = mean[i] - sd[i]
             self.shifted[i] = mean[i] + sd[i]
-        self.evaluate(pseudo, parameters, curvature)
-        self.evaluate(&self.shifted[0], parameters, &self.other_score[0])
+        self.scores(pseudo, parameters, curvature)
+        self.scores(&self.shifted[0], parameters, &self.other_score[0])
         for i in range(n):
             score = (curvature[i] + self.other_score[i]) / 2
             curvature[i] = (curvature[i] - self.other_score[i]) / (2 * sd[i])

@@ -17,6 +17,7 @@ from ..lattice.overlaps import warn_of_overlaps
 from ..lattice.overlay import overlay, refuse_absent
 from . import layout
 from .context import Context
+from .derived import Drawn
 from .pooling import Pool
 from .surface import Surface, scene_of
 
@@ -83,7 +84,7 @@ def by_period(polygons: Polygons, context: Context, weights: str | None) -> Resu
 
 
 def to_groups(
-    draws: Mapping[str, Array], by: ArrayLike | str | Sequence[str], context: Context
+    draws: Mapping[str, Any], by: ArrayLike | str | Sequence[str], context: Context
 ) -> Result:
     """From every draw."""
     columns, data = _groups(by, context), context.observations
@@ -115,7 +116,7 @@ def to_groups(
     return pooled, result
 
 
-def pool_of(columns: Iterable[Column], risk: Floats, context: Context) -> Pool:
+def pool_of(columns: Iterable[Column], risk: Drawn, context: Context) -> Pool:
     """A group for each combination of these columns' levels."""
     codes, shape = zip(*((column.codes, len(column.levels)) for column in columns), strict=True)
     require_memory(

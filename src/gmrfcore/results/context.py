@@ -205,7 +205,7 @@ class Context:
         return regions_of_model
 
     def select(
-        self, draws: Mapping[str, Array], chosen: Mapping[str, Label]
+        self, draws: Mapping[str, Any], chosen: Mapping[str, Label]
     ) -> tuple[dict[str, Array], "Context"]:
         """The draws and their context where some columns have one label."""
         table, context, draws = self.table(), self, dict(draws)

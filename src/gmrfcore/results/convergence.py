@@ -27,9 +27,13 @@ def limits(posterior: Posterior) -> tuple[float, int]:
     n_chains, ess = posterior._size[0], posterior.info.get("ess")
     if ess is None:
         return _USUAL_RHAT, 100 * n_chains
-    n_tests, m = 2 * sum(posterior[name][0, 0].size for name in posterior._sampled()), 2 * n_chains
+    n_tests, m = 2 * sum(_width(posterior, name) for name in posterior._sampled()), 2 * n_chains
     chance = special.chdtri(m - 1, 0.01 / max(n_tests, 1)) * m / ((m - 1) * ess)
     return min(max(math.sqrt(1 + chance), _USUAL_RHAT), _MOST_RHAT), ess
+
+
+def _width(posterior: Posterior, name: str) -> int:
+    return posterior._columns(name).shape[2]
 
 
 def _examined(posterior: Posterior, name: str) -> tuple[Array, Floats, Floats]:
@@ -37,7 +41,7 @@ def _examined(posterior: Posterior, name: str) -> tuple[Array, Floats, Floats]:
     if name not in posterior._suspects:
         least = limits(posterior)[1] / posterior._size[0]
         columns = posterior._screen(name).suspects(least)
-        whole = len(columns) == posterior[name][0, 0].size
+        whole = len(columns) == _width(posterior, name)
         found = (
             posterior._convergence(name)
             if whole
@@ -69,8 +73,8 @@ def shortfall(posterior: Posterior) -> float:
     Small arrays come first, and if one of those falls short the others are not ranked.
     """
     (most, least), worst = limits(posterior), 0.0
-    for name in sorted(posterior._sampled(), key=lambda name: posterior[name].size):
-        if worst > 1 and posterior[name][0, 0].size > diagnostics.FEW_COLUMNS:
+    for name in sorted(posterior._sampled(), key=lambda name: _width(posterior, name)):
+        if worst > 1 and _width(posterior, name) > diagnostics.FEW_COLUMNS:
             break
         _, rhat, ess = _examined(posterior, name)
         ratios = np.fmax((rhat - 1) / (most - 1), least / np.nan_to_num(ess, nan=1))

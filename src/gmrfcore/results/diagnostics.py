@@ -1,5 +1,6 @@
 """Rank-normalised split R-hat and effective sample size (Vehtari and others, 2021)."""
 
+import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -9,13 +10,15 @@ from scipy import fft, special
 
 from .._support.types import Array, Floats, Ints
 from . import _ranks
+from .derived import Drawn
 
 FEW_COLUMNS = 64
 _SHORT_LAGS = 12
+_WIDE = 256  # columns that are fetched at once
 _N_BATCHES = 5  # in each half of a chain
 
 
-def convergence(draws: Array) -> tuple[Floats, Floats]:
+def convergence(draws: Drawn) -> tuple[Floats, Floats]:
     """R-hat and bulk ESS of an array (chain, draw, ...).
 
     Both are NaN with fewer than four draws, or for values that are not finite. R-hat is also NaN
@@ -55,7 +58,7 @@ class Screen:
         return np.unique([np.argsort(own)[:FEW_COLUMNS] for own in (self.ess, -self.rhat)])
 
 
-def screen(draws: Array) -> Screen:
+def screen(draws: Drawn) -> Screen:
     """Of an array (chain, draw, column).
 
     Ranking every column can cost more than sampling it. This takes one pass, with clipped values
@@ -69,12 +72,16 @@ def screen(draws: Array) -> Screen:
     half, sums = n_draws // 2, np.zeros((2 * n_chains, 5, n_columns))
     batches = np.zeros((2 * n_chains, _N_BATCHES, n_columns))
     with np.errstate(all="ignore"):
-        halves = (part for chain in draws for part in (chain[:half], chain[-half:]))
-        for part, total, means in zip(halves, sums, batches, strict=True):
-            for piece, batch_mean in zip(np.array_split(part, _N_BATCHES), means, strict=True):
+        centre, scale, step = centre.copy(), 2 / (high - low), max(2**18 // n_columns, 4)
+        ends = np.linspace(0, half, _N_BATCHES + 1).astype(int)
+        halves = itertools.product(range(n_chains), (ends, ends + n_draws - half))
+        for (chain, own), total, means in zip(halves, sums, batches, strict=True):
+            for start, end, batch_mean in zip(own, own[1:], means, strict=False):
                 before = total[0].copy()
-                _ranks.clipped_moments(piece, centre.copy(), 2 / (high - low), total)
-                batch_mean[:] = (total[0] - before) / len(piece)
+                for first in range(start, end, step):
+                    piece = draws[chain, first : min(first + step, end)]
+                    _ranks.clipped_moments(piece, centre, scale, total)
+                batch_mean[:] = (total[0] - before) / (end - start)
         mean, square, size, lagged = sums.swapaxes(0, 1)[:4] / half
         variance = (square - mean**2).mean(0)
         rhats = [
@@ -87,7 +94,7 @@ def screen(draws: Array) -> Screen:
     return Screen(np.maximum(*rhats), np.minimum(by_lag, by_batch))
 
 
-def standard_error(draws: Array) -> Floats:
+def standard_error(draws: Drawn) -> Floats:
     """The Monte Carlo standard error of the mean of an array (chain, draw, ...)."""
     errors = np.full(int(np.prod(draws.shape[2:])), np.nan)
     for columns, halves in _split_chains(draws):
@@ -95,14 +102,16 @@ def standard_error(draws: Array) -> Floats:
     return errors.reshape(draws.shape[2:])
 
 
-def _split_chains(draws: Array) -> Iterator[tuple[slice, Floats]]:
+def _split_chains(draws: Drawn) -> Iterator[tuple[slice, Floats]]:
     """Arrays (quantity, half chain, draw), a few quantities at a time, to stay in the cache."""
     n_chains, n_draws = draws.shape[:2]
     if n_draws < 4:
         return
     flat, half = draws.reshape(n_chains, n_draws, math.prod(draws.shape[2:])), n_draws // 2
     for first in range(0, flat.shape[2], 16):
-        part = np.moveaxis(flat[:, :, first : first + 16], 2, 0)
+        if not first % _WIDE:
+            wide = flat[:, :, first : first + _WIDE]
+        part = np.moveaxis(wide[:, :, first % _WIDE :][:, :, :16], 2, 0)
         halves = np.empty((len(part), 2 * n_chains, half))
         halves[:, :n_chains], halves[:, n_chains:] = part[:, :, :half], part[:, :, -half:]
         yield slice(first, first + 16), halves
@@ -150,11 +159,12 @@ def _autocorrelation_time(covariances: Floats, between: Floats, n: int) -> Float
     return np.where(constant, 1.0, np.where(ended.any(axis=1), times, np.nan))
 
 
-def describe(columns: Floats) -> Floats:
-    """Rows of the mean, the sd and three quantiles, from an array (chain, draw, column)."""
+def describe(columns: Drawn, factor: Floats | None = None) -> Floats:
+    """Rows of the mean, the sd and three quantiles, from an array (chain, draw, column) times factor."""
     blocks = []
-    for first in range(0, columns.shape[2], 256):
-        part = columns[:, :, first : first + 256]
+    for first in range(0, columns.shape[2], _WIDE):
+        part = columns[:, :, first : first + _WIDE]
+        part = part if factor is None else part * factor
         rows = np.sort(part.reshape(-1, part.shape[2]).T.astype(float, order="C"))
         sd = rows.std(axis=1, ddof=min(rows.shape[1] - 1, 1))
         blocks.append([rows.mean(axis=1), sd, *np.quantile(rows, [0.025, 0.5, 0.975], axis=1)])

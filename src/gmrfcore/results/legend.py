@@ -8,6 +8,8 @@ import numpy as np
 from .._support import checks
 from .._support.extras import require
 from .._support.types import Axes, Floats, Style
+from . import derived
+from .derived import Drawn
 from .quantity import Quantity
 
 # Ever denser round numbers in a decade.
@@ -46,13 +48,15 @@ class Legend:
             return f"Posterior {self.statistic}"
         return f"Posterior {'mean' if self.statistic == 'mean' else 'sd of the'} {label}"
 
-    def values(self, draws: Floats) -> Floats:
+    def values(self, draws: Drawn) -> Floats:
         """The statistic of an array (chain, draw, ...)."""
         if self.statistic == "sd":
-            return draws.std(axis=(0, 1))
+            mean = derived.mean(draws)
+            return np.sqrt(derived.mean(draws, lambda block: (block - mean) ** 2))
         if self.statistic == "exceedance":
-            return np.where(np.isnan(draws[0, 0]), np.nan, (draws > self.limit).mean((0, 1)))[()]
-        return draws.mean((0, 1), float)
+            share = derived.mean(draws, lambda block: block > self.limit)
+            return np.where(np.isnan(draws[0, 0]), np.nan, share)[()]
+        return derived.mean(draws)
 
     def colours(self, values: Floats, style: Style) -> dict[str, Any]:
         """Keywords for Matplotlib. Among thousands of values, a few extreme ones are left out."""

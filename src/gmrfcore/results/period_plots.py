@@ -11,8 +11,9 @@ from ..geometry import Regions
 from ..inputs import matching
 from ..inputs.columns import Column
 from ..lattice.lattice import mesh_of
-from . import aggregation, layout, plots
+from . import aggregation, derived, layout, plots
 from .context import Context
+from .derived import Drawn
 from .legend import Legend, plain
 from .surface import Surface
 
@@ -21,7 +22,7 @@ _ALL = np.array(["all areas"], object)
 
 
 def maps(
-    risk: Floats,
+    risk: Drawn,
     context: Context,
     polygons: Polygons | None,
     times: ArrayLike | None,
@@ -72,10 +73,11 @@ def maps(
     return axes
 
 
-def trends(risk: Floats, context: Context, areas: ArrayLike | None, ax: Panels | None) -> Array:
+def trends(risk: Drawn, context: Context, areas: ArrayLike | None, ax: Panels | None) -> Array:
     """Each area's posterior mean and interval, its raw values, and the mean of all areas."""
     column, quantity, data = _column(context, "time"), context.quantity, context.observations
-    whole = aggregation.pool_of([column], risk, context).means(risk.mean((0, 1), keepdims=True))
+    mean = derived.mean(risk)[None, None]
+    whole = aggregation.pool_of([column], risk, context).means(mean)
     has_areas = bool(layout.candidates(context.table(), "area"))
     places = _column(context, "area") if has_areas else Column(_ALL, 0 * column.codes)
     pool, periods, ids = (
@@ -84,7 +86,7 @@ def trends(risk: Floats, context: Context, areas: ArrayLike | None, ax: Panels |
         places.levels,
     )
     shape = len(ids), len(periods)
-    means = pool.means(risk.mean((0, 1), keepdims=True)).reshape(shape)
+    means = pool.means(mean).reshape(shape)
     raw = pool.means(data.raw()[None, None]).reshape(shape) if data else None
     if areas is None:
         known = np.ma.masked_invalid(means)

@@ -7,7 +7,10 @@ from scipy import sparse
 
 from .._support.types import Bools, Floats, Ints
 from ..lattice.mesh import Mesh
+from ..linalg.pattern import kernel_matrix
 from ..model.observations import Observations
+from ._derived import add_product
+from .derived import Drawn, blocks
 
 
 def row_weights(data: Observations, mesh: Mesh) -> Floats:
@@ -44,18 +47,26 @@ class Pool:
     def part(self, groups: slice) -> "Pool":
         return Pool(self.shares[groups], self.members[groups], self.sizes[groups])
 
-    def means(self, risk: Floats) -> Floats:
+    def means(self, risk: Drawn) -> Floats:
         """From (chain, draw, ...) to (chain, draw, group). An empty group's is NaN."""
         means = _times(self.shares, risk)
         means[..., np.diff(self.shares.indptr) == 0] = np.nan
         return means
 
-    def totals(self, cases: Floats) -> Floats:
+    def totals(self, cases: Drawn) -> Floats:
         """The same, for sums."""
         totals = _times(self.members, cases)
         totals[..., np.diff(self.shares.indptr) == 0] = np.nan
         return totals
 
 
-def _times(matrix: sparse.csr_array, draws: Floats) -> Floats:
-    return np.array([(matrix @ chain.reshape(len(chain), -1).T).T for chain in draws])
+def _times(matrix: sparse.csr_array, draws: Drawn) -> Floats:
+    draws, used = draws.reshape(*draws.shape[:2], -1), np.unique(matrix.indices)
+    if 8 * len(used) < matrix.shape[1]:
+        draws, matrix = draws[:, :, used], matrix[:, used]
+    result, matrix = np.zeros((*draws.shape[:2], matrix.shape[0])), kernel_matrix(matrix)
+    left = result.reshape(draws.shape[0] * draws.shape[1], -1)
+    for block in blocks(draws):
+        add_product(block, matrix, left[: len(block)])
+        left = left[len(block) :]
+    return result

@@ -16,6 +16,7 @@ from . import (
     aggregation,
     criteria,
     curves,
+    derived,
     diagnostics,
     export,
     period_plots,
@@ -24,6 +25,7 @@ from . import (
     saving,
 )
 from .context import Context
+from .derived import Drawn
 from .legend import Legend
 from .quantity import Quantity
 from .surface import Surface
@@ -43,18 +45,26 @@ class Posterior(Mapping[str, Array]):
 
     def __init__(
         self,
-        draws: dict[str, Array],
+        draws: Mapping[str, Drawn],
         context: Context,
         stats: dict[str, Array] | None = None,
         info: dict[str, Any] | None = None,
     ) -> None:
-        self._draws, self._context = draws, context
+        self._draws, self._context = dict(draws), context
         self.stats, self.info = stats or {}, info or {}
         self._suspects: dict[str, tuple[Array, Floats, Floats]] = {}
         self._screens: dict[str, diagnostics.Screen] = {}
         self._diagnostics: dict[str, tuple[Floats, Floats]] = {}
 
     def __getitem__(self, name: str) -> Array:
+        self._draws[name] = whole = np.asarray(self._drawn(name))
+        return whole
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._draws
+
+    def _drawn(self, name: str) -> Drawn:
+        """The draws, without computing any that are derived."""
         if name not in self._draws:
             is_own = any(name in names for names, _ in self._context.sources.values())
             mend = f" {self._context.choice}" * is_own
@@ -93,7 +103,7 @@ class Posterior(Mapping[str, Array]):
 
     def mean(self, name: str = "risk") -> Floats:
         """The posterior mean."""
-        return self[name].mean(axis=(0, 1), dtype=float)
+        return derived.mean(self._drawn(name))
 
     def exceedance(self, threshold: float | None = None, name: str = "risk") -> Floats:
         """The posterior probability of exceeding a threshold. It is NaN where the value is.
@@ -101,7 +111,7 @@ class Posterior(Mapping[str, Array]):
         By default that is 1; but for a rate, a probability or a mean, the level of the whole map.
         """
         quantity = self._context.quantity if name == "risk" else Quantity(name)
-        return Legend(quantity, "exceedance", threshold).values(self[name])
+        return Legend(quantity, "exceedance", threshold).values(self._drawn(name))
 
     def rhat(self, name: str) -> Floats:
         """Rank-normalised split R-hat. It is NaN for a constant, or with under four draws."""
@@ -113,7 +123,7 @@ class Posterior(Mapping[str, Array]):
 
     def mcse(self, name: str) -> Floats:
         """The Monte Carlo standard error of the posterior mean."""
-        return diagnostics.standard_error(self[name])[()]
+        return diagnostics.standard_error(self._drawn(name))[()]
 
     def summary(self, names: str | Sequence[str] | None = None) -> Table:
         """Mean, sd, median, 95% interval, ESS and R-hat, with a row for each number.
@@ -251,7 +261,7 @@ class Posterior(Mapping[str, Array]):
         if by is not None and weights not in (None, "expected"):
             raise ValueError(f"weights={weights!r} is for polygons. Rows go by expected counts.")
         if by is not None:
-            draws, context = aggregation.to_groups(self, by, self._context)
+            draws, context = aggregation.to_groups(self._draws, by, self._context)
         elif self._context.surfaces:
             draws, context = aggregation.by_period(polygons, self._context, weights)
         else:
@@ -298,7 +308,7 @@ class Posterior(Mapping[str, Array]):
 
     def dic(self) -> dict[str, float]:
         """``dic``, and the effective number of parameters ``p_dic`` at the mean predictor."""
-        parts = [criteria.dic(own._data(), *risk_rows(own)) for own in self._each_source()]
+        parts = [criteria.dic(own._data(), own._batches()) for own in self._each_source()]
         return {key: sum(own[key] for own in parts) for key in parts[0]}
 
     def waic(self) -> dict[str, float]:
@@ -308,7 +318,7 @@ class Posterior(Mapping[str, Array]):
         (Vehtari, Gelman and Gabry 2017).
         """
         sources = self._each_source()
-        parts, each = zip(*(criteria.waic(k._data(), *risk_rows(k)) for k in sources), strict=True)
+        parts, each = zip(*(criteria.waic(k._data(), k._batches()) for k in sources), strict=True)
         result, penalties = (
             {key: sum(own[key] for own in parts) for key in parts[0]},
             np.hstack(each),
@@ -335,7 +345,7 @@ class Posterior(Mapping[str, Array]):
             if "risk" in self and self._context.observations
             else None
         )
-        return export.to_arviz(self._draws, self.stats, self._context, pointwise)
+        return export.to_arviz(dict(self), self.stats, self._context, pointwise)
 
     def save(self, path: FilePath) -> None:
         """Write everything to one file, atomically. Later releases will open it."""
@@ -388,7 +398,7 @@ class Posterior(Mapping[str, Array]):
         regions = self._context.outlines(polygons, name)
         quantity = self._context.quantity if name == "risk" else Quantity(name, 0.0)
         legend = Legend(quantity, statistic, threshold)
-        values = self._data().raw() if statistic == "raw" else legend.values(self[name])
+        values = self._data().raw() if statistic == "raw" else legend.values(self._drawn(name))
         return plots.region_map(regions, values, legend, ax, style)
 
     def plot_smoothing(
@@ -414,7 +424,7 @@ class Posterior(Mapping[str, Array]):
         checks.choice(statistic, "statistic", ("mean", "sd", "exceedance"))
         legend = Legend(self._context.quantity, statistic, threshold)
         self._context.require_one_source()
-        return period_plots.maps(self["risk"], self._context, polygons, times, legend, ax)
+        return period_plots.maps(self._drawn("risk"), self._context, polygons, times, legend, ax)
 
     def plot_trends(self, areas: ArrayLike | None = None, *, ax: Panels | None = None) -> Array:
         """Plot areas' risks through time, with 95% intervals. Returns an array of Axes.
@@ -422,7 +432,7 @@ class Posterior(Mapping[str, Array]):
         By default six are shown, from the one that falls most to the one that rises most.
         """
         self._context.require_one_source()
-        return period_plots.trends(self["risk"], self._context, areas, ax)
+        return period_plots.trends(self._drawn("risk"), self._context, areas, ax)
 
     def plot_effect(self, name: str, *, ax: Axes | None = None) -> Axes:
         """Plot an effect on the link's scale, with 95% intervals. Returns the Axes.
@@ -436,7 +446,7 @@ class Posterior(Mapping[str, Array]):
         """Plot fitted against observed counts, with 95% intervals of the fit. Returns the Axes."""
         self._context.require_one_source()
         mean, _, lower, _, upper = diagnostics.describe(
-            self._columns("risk") * self._data().share(self)[..., None]
+            self._columns("risk"), self._data().share(self)[..., None]
         )
         return plots.fit(self._data(), np.array([lower, mean, upper]), ax)
 
@@ -449,7 +459,7 @@ class Posterior(Mapping[str, Array]):
         ESS is shown.
         """
         if names is None:
-            names = [name for name in self._sampled() if self[name].ndim == 2 or name == "risk"]
+            names = [name for name in self._sampled() if name == "risk" or self[name].ndim == 2]
         traces = {}
         for name in [names] if isinstance(names, str) else names:
             slowest = int(np.argmin(np.nan_to_num(self.ess(name))))
@@ -485,12 +495,12 @@ class Posterior(Mapping[str, Array]):
     def _sampled(self) -> list[str]:
         return [name for name in self if name not in self._context.fixed]
 
-    def _columns(self, name: str) -> Array:
-        return self[name].reshape(*self[name].shape[:2], -1)
+    def _columns(self, name: str) -> Drawn:
+        return self._drawn(name).reshape(*self._size, -1)
 
     def _convergence(self, name: str) -> tuple[Floats, Floats]:
         if name not in self._diagnostics:
-            self._diagnostics[name] = diagnostics.convergence(self[name])
+            self._diagnostics[name] = diagnostics.convergence(self._drawn(name))
         return self._diagnostics[name]
 
     def _screen(self, name: str) -> diagnostics.Screen:
@@ -501,7 +511,7 @@ class Posterior(Mapping[str, Array]):
     def _worst(self, name: str) -> tuple[Floats, Floats]:
         """The R-hats and the ESS of all elements; or of very many, of those that look worst."""
         columns = None if name in self._diagnostics else self._screen(name).worst()
-        if columns is None or len(columns) == self[name][0, 0].size:
+        if columns is None or len(columns) == self._columns(name).shape[2]:
             return self._convergence(name)
         rhat, ess = diagnostics.convergence(self._columns(name)[:, :, columns])
         _, *others = self._suspects.get(name, ([], [], []))
@@ -530,6 +540,13 @@ class Posterior(Mapping[str, Array]):
     def _by_row(self, function: Callable[[Floats, Floats], Floats]) -> Floats:
         return function(*risk_rows(self)).reshape(self["risk"].shape)
 
+    def _batches(self) -> Iterator[tuple[Floats, Floats]]:
+        """`risk_rows`, a few draws at a time."""
+        parameters = _parameters(self)
+        for risk in derived.blocks(self._columns("risk")):
+            yield risk, parameters[: len(risk)]
+            parameters = parameters[len(risk) :]
+
     @property
     def _size(self) -> tuple[int, ...]:
         return next(iter({**self._draws, **self.stats}.values())).shape[:2]
@@ -542,6 +559,10 @@ def context_of(posterior: Posterior) -> Context:
 
 def risk_rows(posterior: Posterior) -> tuple[Floats, Floats]:
     """The risks and the family's parameters, with a draw in each row."""
-    n, names = posterior._size[0] * posterior._size[1], posterior._data().parameter_names
-    parameters = np.reshape([posterior[name] for name in names], (len(names), n))
-    return posterior["risk"].reshape(n, -1), parameters.T
+    parameters = _parameters(posterior)
+    return posterior["risk"].reshape(len(parameters), -1), parameters
+
+
+def _parameters(posterior: Posterior) -> Floats:
+    n, names = math.prod(posterior._size), posterior._data().parameter_names
+    return np.reshape([posterior[name] for name in names], (len(names), n)).T

@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections.abc import Mapping
 
 import numpy as np
 from scipy import sparse
@@ -18,6 +19,7 @@ from ..lattice.mesh import Mesh, Raster
 from ..model.observations import Observations
 from . import legacy
 from .context import Context
+from .derived import Drawn
 from .kept import Kept
 from .pooling import row_weights
 from .quantity import Quantity
@@ -28,7 +30,7 @@ _Arrays = dict[str, Array]
 
 def save(
     path: FilePath,
-    draws: _Arrays,
+    draws: Mapping[str, Drawn],
     context: Context,
     stats: _Arrays,
     info: Tree,

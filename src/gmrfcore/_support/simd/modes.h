@@ -24,5 +24,4 @@ typedef struct {
 #define simd_colour_adjoint DISPATCH(colour_adjoint_single)
 #define simd_add_steps_adjoint DISPATCH(add_steps_adjoint_single)
 #define simd_kick_and_turn DISPATCH(kick_and_turn_single)
-#define simd_normals DISPATCH(normals_single)
 #define simd_squares DISPATCH(squares_double)

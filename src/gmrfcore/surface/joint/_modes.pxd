@@ -1,5 +1,4 @@
 from cython cimport floating
-from numpy.random cimport bitgen_t
 
 from gmrfcore.surface.joint._chart cimport Scales
 from gmrfcore.surface.joint._periods cimport Periods
@@ -30,7 +29,6 @@ cdef class Modes:
     cdef void _stencil_rows(self, int piece, double t, double speed) noexcept nogil
 
 
-cdef void fill_normals(bitgen_t* bits, Py_ssize_t size, float* values) noexcept nogil
 cdef double squares(Py_ssize_t size, const float* values) noexcept nogil
 cdef void kick_and_turn(
     Py_ssize_t size, float* position, float* momentum, const float* force, double kick, double angle

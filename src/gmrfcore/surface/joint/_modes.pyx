@@ -4,12 +4,11 @@ import numpy as np
 
 from cython cimport floating
 from libc.math cimport exp, sin, tan
-from libc.stdint cimport uint64_t
 from libc.string cimport memcpy
-from numpy.random cimport bitgen_t
 from scipy.linalg.cython_blas cimport sdot
 
 from gmrfcore._support.exp cimport exponentiate
+from gmrfcore._support.normals cimport fill_normals
 from gmrfcore._support.random cimport bits_of
 from gmrfcore.surface.joint._chart cimport Scales
 from gmrfcore.surface.joint._periods cimport Period, Periods
@@ -43,7 +42,6 @@ cdef extern from "simd/modes.h" nogil:
         Py_ssize_t, const float*, const float*, const float*, float*, float*
     )
     void simd_kick_and_turn(Py_ssize_t, float*, float*, const float*, float, float, float)
-    void simd_normals(Py_ssize_t, const uint64_t*, float*, float*)
     double simd_squares(Py_ssize_t, const float*)
 
 simd_bytes()
@@ -257,19 +255,8 @@ cdef void _cubic(double t, double speed, double* weights, double* slopes) noexce
 
 
 def normals(rng, float[::1] values):
-    """Fill an array of even length with standard normals."""
+    """Fill an array with standard normals."""
     fill_normals(bits_of(rng), values.shape[0], &values[0])
-
-
-cdef void fill_normals(bitgen_t* bits, Py_ssize_t size, float* values) noexcept nogil:
-    """From NumPy's bits. Its own normals, one at a time, would cost as much as two gradients."""
-    cdef uint64_t[256] words
-    cdef Py_ssize_t first, k, count
-    for first in range(0, size, 512):
-        count = min(size - first, 512) // 2
-        for k in range(count):
-            words[k] = bits.next_uint64(bits.state)
-        simd_normals(count, words, values + first, values + first + count)
 
 
 cdef double squares(Py_ssize_t size, const float* values) noexcept nogil:

@@ -15,12 +15,15 @@ from libc.string cimport memcpy
 from numpy.random cimport bitgen_t
 
 from gmrfcore.mcmc._hyper cimport acceptance, tuned
+from gmrfcore._support.normals cimport fill_normals, simd_bytes
 from gmrfcore._support.random cimport bits_of, random_standard_normal_fill, random_standard_uniform
 from gmrfcore.surface.joint._density cimport Density, Point
-from gmrfcore.surface.joint._modes cimport fill_normals, kick_and_turn, squares
+from gmrfcore.surface.joint._modes cimport kick_and_turn, squares
 from gmrfcore.surface.joint._recorder cimport Recorder
 
 from gmrfcore._support.memory import aligned_zeros
+
+simd_bytes()
 
 cdef double TOLERANCE = 2  # of the error in the energy
 cdef enum:
