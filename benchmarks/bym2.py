@@ -76,7 +76,7 @@ def binary():
 def zeros():
     """A simulated disease so rare that about 82% of German districts have no case."""
     (table, graph, _), rng = germany(), np.random.default_rng(1)
-    expected = table.expected / 240
+    expected = table.expected / 190
     return _case(rng.poisson(expected * np.exp(_simulated_effect(graph, rng))), expected, graph)
 
 
