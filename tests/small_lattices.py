@@ -74,7 +74,9 @@ def every_move(monkeypatch):
     monkeypatch.setattr(slack, "_STIFF", 0)
     monkeypatch.setattr(slack, "_COST", 0)
     for module in (kriging, transport):
-        monkeypatch.setattr(module, "block_size", lambda domain: (2, min(len(domain.low_modes), 6)))
+        monkeypatch.setattr(
+            module, "block_size", lambda own: (2, min(len(own.domain.low_modes), 6))
+        )
 
 
 def warmed_chain(model, method="joint", order=None, *, rng):

@@ -113,7 +113,7 @@ cdef inline void _fetch(Structure part, const double* values, double* work) noex
     """Read a small factor into the cache in order, because its kernels jump about in it."""
     cdef Py_ssize_t k
     cdef double total = 0
-    for k in range(0, part.size if part.columns != NULL else 0, 8):
+    for k in range(0, part.size if part.size < 200_000 else 0, 8):
         total += values[k]
     work[0] = total
 

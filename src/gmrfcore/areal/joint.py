@@ -143,9 +143,13 @@ class LatentChain(CompiledChain):
         state = self.state
         state.mixture, is_simple = explore(self.log_densities, state.origin, state.root, self.rng)
         is_narrow = is_simple and np.abs(state.root).max() < _NARROW
-        is_fixed = self.sampler.problem.observations.is_quadratic or isinstance(self.sampler.latent, Modal)
+        is_fixed = self.sampler.problem.observations.is_quadratic or isinstance(
+            self.sampler.latent, Modal
+        )
         if not (is_narrow or is_fixed) and self._follow():
-            state.mixture, is_still_simple = explore(self.log_densities, state.origin, state.root, self.rng)
+            state.mixture, is_still_simple = explore(
+                self.log_densities, state.origin, state.root, self.rng
+            )
             is_simple &= is_still_simple
         # A simple posterior needs the mixture only to free a chain from a far tail.
         state.mixture_rate = 0.1 if is_simple else 1

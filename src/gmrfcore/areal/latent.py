@@ -16,8 +16,8 @@ from ..results.derived import Recipe
 from .terms import Coefficient, TermTable, coefficient_of, term_table
 
 # A constraint costs a solve, and a basis that satisfies it costs fill. The first suits a few
-# large components, the second any number of small ones.
-_MOST_CONSTRAINTS, _LEAST_CONSTRAINED = 8, 30
+# large components, the second any number of small ones. Large is so many nodes, and this share.
+_MOST_CONSTRAINTS, _LEAST_CONSTRAINED, _LEAST_SHARE = 8, 30, 0.03
 _MOST_OF_AN_INTERACTION = 64  # whose basis costs far more fill
 
 
@@ -128,7 +128,12 @@ class Latent(Arrangement):
     """
 
     def __init__(
-        self, problem: Problem, coordinates: Coordinates, separate_noise: bool, constrain: bool
+        self,
+        problem: Problem,
+        coordinates: Coordinates,
+        separate_noise: bool,
+        constrain: bool,
+        least_share: float = _LEAST_SHARE,
     ) -> None:
         super().__init__(problem, coordinates)
         regression = problem.regression
@@ -147,7 +152,7 @@ class Latent(Arrangement):
         self.constraints: list[Constraint] = []
         self.n = 0
         for pair in pairs:
-            self._place(*pair, constrain)
+            self._place(*pair, least_share if constrain else np.inf)
 
         basis = coordinates.basis[:, int(self.absorber is not None) :]
         self.betas = slice(self.n, self.n + basis.shape[1])
@@ -166,11 +171,12 @@ class Latent(Arrangement):
             of_noise = coefficient_of(noise[0], term.powers, term.second_powers)
         self.table = term_table([term.coefficient for term in self.terms], of_noise, problem)
 
-    def _place(self, component: Component, block: Block, constrain: bool) -> None:
+    def _place(self, component: Component, block: Block, least_share: float) -> None:
         absorbs = self.absorber is not None and block is self.absorber[1]
         sums = [] if absorbs else sorted(block.sums, key=len, reverse=True)
         most = _MOST_OF_AN_INTERACTION if component.factors else _MOST_CONSTRAINTS
-        n_large = constrain * sum(len(nodes) >= _LEAST_CONSTRAINED for nodes in sums[:most])
+        least = max(_LEAST_CONSTRAINED, least_share * max(map(len, sums), default=1))
+        n_large = sum(len(nodes) >= least for nodes in sums[:most])
         basis, column_of = zero_sum_basis(block.terms[0].matrix, sums[n_large:])
         for columns in (self.n + column_of[nodes] for nodes in sums[:n_large]):
             self.constraints.append(Constraint(columns, len(self.terms), columns[0]))

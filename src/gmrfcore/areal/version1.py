@@ -16,7 +16,9 @@ def of_joint(problem: Problem) -> Iterator[Identity]:
     """The factor's order was part of it, and depended on what was installed."""
     if any(component.factors for component in problem.components):
         return
-    latent = Latent(problem, plain(problem.regression), separate_noise=True, constrain=True)
+    latent = Latent(
+        problem, plain(problem.regression), separate_noise=True, constrain=True, least_share=0
+    )
     for orderer in former_orderers():
         yield _of_latent(latent), system_of(latent, orderer).position
 

@@ -22,13 +22,17 @@ cdef extern from "simd/column.h" nogil:
     enum:
         LONGEST_COLUMN
 
-    ctypedef struct Column:
-        int start, below
+    void eliminate_column(double* column, const int* links, double* values, int below)
+
+
+cdef extern from "simd/solve.h" nogil:
+    ctypedef struct SolveStep:
+        int64_t start
+        int width, height
         const int* rows
 
-    void eliminate_column(double* column, const int* links, double* values, int below)
-    void columns_forward(const Column* columns, int n, const double* values, double* x)
-    void columns_backward(const Column* columns, int n, const double* values, double* x)
+    void simd_forward(const SolveStep* steps, int n, const double* values, double* x, double* work)
+    void simd_backward(const SolveStep* steps, int n, const double* values, double* x, double* work)
 
 
 cdef class Structure:
@@ -39,13 +43,12 @@ cdef class Structure:
     cdef const int64_t[::1] targets
     cdef int64_t[::1] pivot_places
     cdef object arguments, links
-    # A small factor also lists its columns for solves, in an order whose branches are predictable.
-    cdef Column* columns
+    cdef SolveStep* steps  # the panels again, in an order whose branches are predictable
     cdef readonly int n, tallest
     cdef readonly bint is_large
     cdef readonly Py_ssize_t size, factor_work
 
-    cdef int _list_columns(self) except -1
+    cdef int _list_steps(self) except -1
     cdef int64_t _link(self, Panel* panel) noexcept nogil
     cdef Py_ssize_t refactor(
         self, const double* entries, double* values, double* work

@@ -10,7 +10,7 @@ from cpython.mem cimport PyMem_Free, PyMem_Malloc
 from libc.math cimport INFINITY, log, sqrt
 from libc.stdint cimport int64_t
 from libc.string cimport memcpy, memset
-from scipy.linalg.cython_blas cimport dgemm, dgemv, dsyrk, dtrsm, dtrsv
+from scipy.linalg.cython_blas cimport dgemm, dsyrk, dtrsm
 
 from gmrfcore._support.arrays cimport doubles, new_doubles
 from gmrfcore._support.blocks cimport (
@@ -25,7 +25,8 @@ cdef enum:
     MOST_FLAT_ROWS = 40
     FLAT_LEAD = 56
     WIDEST_NARROW = 5  # in the factorisation
-    WIDEST_FOR_LOOPS = 7  # in solves
+    WIDEST_FOR_LOOPS = 7  # in solves of several vectors
+    RUN = 30_000  # values that stay in the cache
 
 # Where the k-th pair of the lower triangle is, in a product of FLAT_LEAD rows.
 cdef unsigned short[MOST_FLAT_ROWS * MOST_FLAT_ROWS] pair_place
@@ -82,33 +83,31 @@ cdef class Structure:
             n_links += self._link(self.panels + k)
         self.pivot_places, columns = np.empty(self.n, np.int64), np.arange(self.n, dtype=np.intc)
         self.locate(columns, columns, self.pivot_places)
-        if self.size < 200_000:
-            self._list_columns()
+        self._list_steps()
 
-    cdef int _list_columns(self) except -1:
-        """By their height in the tree, and then by length."""
-        cdef int k, j
+    cdef int _list_steps(self) except -1:
+        """Within runs that stay in the cache: by their height in the tree, and then by shape."""
+        cdef int k, above
         cdef Panel* panel
-        cdef Column* natural
-        cdef int[::1] levels = np.zeros(self.n, np.intc), lengths = np.empty(self.n, np.intc)
-        self.columns = <Column*>PyMem_Malloc(2 * self.n * sizeof(Column))
-        if self.columns == NULL:
+        cdef int[:, ::1] keys = np.zeros((4, self.n_panels), np.intc)
+        self.steps = <SolveStep*>PyMem_Malloc(self.n_panels * sizeof(SolveStep))
+        if self.steps == NULL:
             raise MemoryError
-        natural = self.columns + self.n
-        for k in range(self.n):
-            panel = self.panels + self.owner[k]
-            j = k - panel.first
-            lengths[k] = panel.height - j - 1
-            natural[k] = Column(<int>self.pivot_places[k], lengths[k], panel.rows + j)
-            if lengths[k]:
-                levels[panel.rows[j + 1]] = max(levels[panel.rows[j + 1]], levels[k] + 1)
-        for k, j in enumerate(np.lexsort((lengths, levels)).tolist()):
-            self.columns[k] = natural[j]
+        for k in range(self.n_panels):
+            panel = self.panels + k
+            keys[0, k], keys[1, k], keys[3, k] = panel.height, panel.width, panel.start // RUN
+            if panel.height > panel.width:
+                above = self.owner[panel.rows[panel.width]]
+                keys[2, above] = max(keys[2, above], keys[2, k] + 1)
+        cdef const Py_ssize_t[::1] order = np.lexsort(keys)
+        for k in range(self.n_panels):
+            panel = self.panels + order[k]
+            self.steps[k] = SolveStep(panel.start, panel.width, panel.height, panel.rows)
         return 0
 
     def __dealloc__(self):
         PyMem_Free(self.panels)
-        PyMem_Free(self.columns)
+        PyMem_Free(self.steps)
 
     def __reduce__(self):
         return Structure, self.arguments
@@ -253,14 +252,14 @@ cdef class Structure:
         self, const double* values, double* x, int width, double* work
     ) noexcept nogil:
         """x = L^-1 x, for row-major x of this width. work holds tallest * width numbers."""
-        cdef int k, i, j, c, below, step = 1
+        cdef int k, i, j, c, below
         cdef Panel* panel
         cdef double* block
         cdef double* own
         cdef double* other
         cdef double value, one = 1, zero = 0
-        if width == 1 and self.columns != NULL:
-            columns_forward(self.columns, self.n, values, x)
+        if width == 1:
+            simd_forward(self.steps, self.n_panels, values, x, work)
             return
         for k in range(self.n_panels):
             panel = self.panels + k
@@ -268,29 +267,14 @@ cdef class Structure:
             if panel.width <= WIDEST_FOR_LOOPS:
                 for j in range(panel.width):
                     value = 1 / block[j]
-                    if width == 1:
-                        value *= own[j]
-                        own[j] = value
-                        for i in range(j + 1, panel.height):
-                            x[panel.rows[i]] -= block[i] * value
-                    else:
-                        for c in range(width):
-                            own[j * width + c] *= value
-                        for i in range(j + 1, panel.height):
-                            other = x + <Py_ssize_t>panel.rows[i] * width
-                            _subtract(other, block[i], own + j * width, width)
+                    for c in range(width):
+                        own[j * width + c] *= value
+                    for i in range(j + 1, panel.height):
+                        other = x + <Py_ssize_t>panel.rows[i] * width
+                        _subtract(other, block[i], own + j * width, width)
                     block += panel.height
                 continue
             below = panel.height - panel.width
-            if width == 1:
-                dtrsv("L", "N", "N", &panel.width, block, &panel.height, own, &step)
-                dgemv(
-                    "N", &below, &panel.width, &one, block + panel.width, &panel.height, own,
-                    &step, &zero, work, &step,
-                )
-                for i in range(below):
-                    x[panel.rows[panel.width + i]] -= work[i]
-                continue
             dtrsm("R", "L", "T", "N", &width, &panel.width, &one, block, &panel.height, own, &width)
             dgemm(
                 "N", "T", &width, &below, &panel.width, &one, own, &width, block + panel.width,
@@ -304,15 +288,15 @@ cdef class Structure:
         self, const double* values, double* x, int width, double* work
     ) noexcept nogil:
         """x = L^-T x, likewise."""
-        cdef int k, i, j, c, below, step = 1
+        cdef int k, i, j, c, below
         cdef Panel* panel
         cdef double* block
         cdef double* own
         cdef double* column
         cdef double* other
         cdef double value, one = 1, minus = -1
-        if width == 1 and self.columns != NULL:
-            columns_backward(self.columns, self.n, values, x)
+        if width == 1:
+            simd_backward(self.steps, self.n_panels, values, x, work)
             return
         for k in range(self.n_panels - 1, -1, -1):
             panel = self.panels + k
@@ -320,30 +304,17 @@ cdef class Structure:
             if panel.width <= WIDEST_FOR_LOOPS:
                 for j in range(panel.width - 1, -1, -1):
                     column = block + j * panel.height
-                    if width == 1:
-                        value = own[j]
-                        for i in range(panel.height - 1, j, -1):  # the newest values last
-                            value -= column[i] * x[panel.rows[i]]
-                        own[j] = value * (1 / column[j])
-                    else:
-                        for i in range(j + 1, panel.height):
-                            other = x + <Py_ssize_t>panel.rows[i] * width
-                            _subtract(own + j * width, column[i], other, width)
-                        value = 1 / column[j]
-                        for c in range(width):
-                            own[j * width + c] *= value
+                    for i in range(j + 1, panel.height):
+                        other = x + <Py_ssize_t>panel.rows[i] * width
+                        _subtract(own + j * width, column[i], other, width)
+                    value = 1 / column[j]
+                    for c in range(width):
+                        own[j * width + c] *= value
                 continue
             below = panel.height - panel.width
             for i in range(below):
                 other = x + <Py_ssize_t>panel.rows[panel.width + i] * width
                 _copy(work + <Py_ssize_t>i * width, other, width)
-            if width == 1:
-                dgemv(
-                    "T", &below, &panel.width, &minus, block + panel.width, &panel.height, work,
-                    &step, &one, own, &step,
-                )
-                dtrsv("L", "T", "N", &panel.width, block, &panel.height, own, &step)
-                continue
             dgemm(
                 "N", "N", &width, &panel.width, &below, &minus, work, &width, block + panel.width,
                 &panel.height, &one, own, &width,

@@ -135,6 +135,7 @@ class Sampler(ABC):
     shapes: dict[str, tuple[int, ...]]
     stats: dict[str, tuple[int, ...]]
     default_warmup: int
+    former_warmup: int | None = None  # the default of a release, which its checkpoints keep
     least_warmup = 1.0  # the share of that which will do for a quick look
     # Unless told how many draws to make, a run stops at the first of these that has converged.
     # Each is twice the one before.

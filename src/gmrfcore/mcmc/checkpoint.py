@@ -114,6 +114,14 @@ def holds(path: FilePath | None, sampler: Sampler) -> bool:
     return False
 
 
+def has_warmup(path: FilePath | None, warmup: int | None) -> bool:
+    """Whether there is a checkpoint at the path, of a run with this warm-up."""
+    with contextlib.suppress(ValueError, OSError):
+        if path is not None and warmup is not None:
+            return archive.read(path, "checkpoint")["identity"].get("warmup") == warmup
+    return False
+
+
 def digest(value: object) -> str:
     """A fingerprint of nested arrays and plain values."""
     if sparse.issparse(value):

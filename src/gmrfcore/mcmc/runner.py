@@ -14,10 +14,10 @@ from .._support import checks
 from .._support.blas import one_blas_thread
 from .._support.checks import warn
 from .._support.cores import n_threads
-from .._support.types import Array, FilePath, Seed
+from .._support.types import FilePath, Seed
 from ..results.posterior import Posterior
 from .chain import Sampler, Trace
-from .checkpoint import Checkpoint
+from .checkpoint import Checkpoint, has_warmup
 from .draws import Storage
 from .jobs import Job, as_executor, take_turns
 from .stages import Doubling, Stage, Target, first_draws, warmup_for
@@ -73,6 +73,8 @@ def run(sampler: Sampler, describe: Callable[[Run], Posterior], settings: Settin
     ess = None if settings.ess is None else checks.integer(settings.ess, "ess")
     stages = sampler.default_draws if draws is None else (checks.integer(draws, "draws"),)
     warmup = warmup_for(sampler, ess) if warmup is None else checks.integer(warmup, "warmup", 0)
+    if settings.warmup is None and has_warmup(settings.checkpoint, sampler.former_warmup):
+        warmup = sampler.former_warmup or warmup
     thin = sampler.default_thin if thin is None else checks.integer(thin, "thin")
     chains, executor = checks.integer(settings.chains, "chains"), as_executor(settings.executor)
     width = min(n_threads(settings.n_jobs), chains)

@@ -8,7 +8,6 @@ from scipy import special
 from .._support.types import Floats
 from ..model.observations import Observations
 
-
 Batches = Iterable[tuple[Floats, Floats]]
 
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft, special
 
-from .._support.types import Array, Floats, Ints
+from .._support.types import Floats, Ints
 from . import _ranks
 from .derived import Drawn
 

@@ -3,9 +3,10 @@
  */
 #define LINE_WIDTH 32
 
-/* Derivatives of a log density in log precision and in log range, by way of the modes' sds. */
+/* Derivatives of a log density in log precision and in log range, by way of the modes' sds;
+ * and in the log of a factor of all the coefficients. */
 typedef struct {
-    double precision, range;
+    double precision, range, size;
 } ModeSlopes;
 
 #define REAL_BODY "modes_body.h"
@@ -19,6 +20,9 @@ typedef struct {
 #define simd_blend_modes_double DISPATCH(blend_modes_double)
 #define simd_colour_single DISPATCH(colour_single)
 #define simd_colour_double DISPATCH(colour_double)
+#define simd_colour_centred_single DISPATCH(colour_centred_single)
+#define simd_colour_centred_double DISPATCH(colour_centred_double)
+#define simd_colour_centred_adjoint DISPATCH(colour_centred_adjoint_single)
 #define simd_add_steps_single DISPATCH(add_steps_single)
 #define simd_add_steps_double DISPATCH(add_steps_double)
 #define simd_colour_adjoint DISPATCH(colour_adjoint_single)

@@ -52,6 +52,20 @@ TARGET static void NAME(colour)(ptrdiff_t size, const float *RESTRICT noise,
     for (ptrdiff_t k = 0; k < size; k++) coefficients[k] = sd[k] * noise[k];
 }
 
+/* The same, of noise + sd scores. In double precision it returns the change in the noise's log
+ * density. */
+TARGET static double NAME(colour_centred)(ptrdiff_t size, const float *RESTRICT noise,
+                                          const float *RESTRICT scores, const real *RESTRICT sd,
+                                          real *RESTRICT coefficients) {
+    real sums[LINE_WIDTH] = {0};
+    EACH_LINE(k, size) EACH_LANE(l) {
+        real shift = sd[k + l] * scores[k + l];
+        coefficients[k + l] = sd[k + l] * (noise[k + l] + shift);
+        if (REAL_BYTES == 8) sums[l] -= shift * (noise[k + l] + shift / 2);
+    }
+    return NAME(sum_lanes)(sums);
+}
+
 /* product = (field + steps) / sd^2. Returns what the steps add to the field's log prior. */
 TARGET static double NAME(add_steps)(ptrdiff_t size, const real *RESTRICT field,
                                      const real *RESTRICT steps, const real *RESTRICT sd,
@@ -76,7 +90,27 @@ TARGET static ModeSlopes NAME(colour_adjoint)(ptrdiff_t size, const float *RESTR
         by_level[l] += in_log_sd;
         by_range[l] += in_log_sd * slope[k + l];
     }
-    return (ModeSlopes){-NAME(sum_lanes)(by_level) / 2, NAME(sum_lanes)(by_range)};
+    const double in_precision = -NAME(sum_lanes)(by_level) / 2;
+    return (ModeSlopes){in_precision, NAME(sum_lanes)(by_range), -2 * in_precision};
+}
+
+TARGET static ModeSlopes NAME(colour_centred_adjoint)(ptrdiff_t size, const float *RESTRICT noise,
+                                                      const float *RESTRICT scores,
+                                                      const float *RESTRICT sd,
+                                                      const float *RESTRICT slope,
+                                                      float *RESTRICT gradient) {
+    float by_level[LINE_WIDTH] = {0}, by_range[LINE_WIDTH] = {0}, by_size[LINE_WIDTH] = {0};
+    EACH_LINE(k, size) EACH_LANE(l) {
+        float shift = sd[k + l] * scores[k + l], centred = noise[k + l] + shift;
+        float force = gradient[k + l] * sd[k + l];
+        float in_log_sd = centred * force + (force - centred) * shift;
+        by_size[l] += centred * force;
+        by_level[l] += in_log_sd;
+        by_range[l] += in_log_sd * slope[k + l];
+        gradient[k + l] = force - shift;
+    }
+    return (ModeSlopes){-NAME(sum_lanes)(by_level) / 2, NAME(sum_lanes)(by_range),
+                        NAME(sum_lanes)(by_size)};
 }
 
 /* `pull` is the gradient in add_steps's product, and is overwritten with pull / sd^2. `steps` is
@@ -95,7 +129,7 @@ TARGET static ModeSlopes NAME(add_steps_adjoint)(ptrdiff_t size, const float *RE
         by_level[l] += in_log_sd;
         by_range[l] += in_log_sd * slope[k + l];
     }
-    return (ModeSlopes){-NAME(sum_lanes)(by_level) / 2, NAME(sum_lanes)(by_range)};
+    return (ModeSlopes){-NAME(sum_lanes)(by_level) / 2, NAME(sum_lanes)(by_range), 0};
 }
 
 /* A kick, then a rotation by three shears, which keep volume however their factors are rounded. */

@@ -18,7 +18,6 @@ cdef class Modes:
     cdef double[::1] sd, coefficients
     cdef float[::1] slope, gradient, in_field, in_shift
     cdef const float[::1] scores
-    cdef float[::1] centred
 
     cdef double forward(
         self, const Scales* scales, const float* noise, floating* out

@@ -18,7 +18,7 @@ from gmrfcore._support.memory import aligned_zeros
 
 cdef extern from "simd/modes.h" nogil:
     ctypedef struct ModeSlopes:
-        double precision, range
+        double precision, range, size
 
     int simd_bytes()
     void simd_stencil_modes_single(
@@ -35,6 +35,13 @@ cdef extern from "simd/modes.h" nogil:
     )
     void simd_colour_single(Py_ssize_t, const float*, const float*, float*)
     void simd_colour_double(Py_ssize_t, const float*, const double*, double*)
+    double simd_colour_centred_single(Py_ssize_t, const float*, const float*, const float*, float*)
+    double simd_colour_centred_double(
+        Py_ssize_t, const float*, const float*, const double*, double*
+    )
+    ModeSlopes simd_colour_centred_adjoint(
+        Py_ssize_t, const float*, const float*, const float*, const float*, float*
+    )
     double simd_add_steps_single(Py_ssize_t, const float*, const float*, const float*, float*)
     double simd_add_steps_double(Py_ssize_t, const double*, const double*, const double*, double*)
     ModeSlopes simd_colour_adjoint(Py_ssize_t, const float*, const float*, const float*, float*)
@@ -63,7 +70,6 @@ cdef class Modes:
         self.slope, self.gradient = aligned_zeros(n_modes, "f"), aligned_zeros(self.size, "f")
         self.in_field, self.in_shift = np.zeros((2, self.size), "f")
         self.scores = np.zeros(0, "f") if scores is None else scores
-        self.centred = aligned_zeros(len(self.scores), "f")
 
     cdef double forward(
         self, const Scales* scales, const float* noise, floating* out
@@ -110,10 +116,7 @@ cdef class Modes:
         for period in range(self.periods.n):
             first = period * self.n_modes
             if self.scores.shape[0]:
-                total += _centre(
-                    self.n_modes, noise + first, &self.scores[first], sd, &self.centred[first],
-                    out + first,
-                )
+                total += _centred(self.n_modes, noise + first, &self.scores[first], sd, out + first)
             elif floating is float:
                 simd_colour_single(self.n_modes, noise + first, sd, out + first)
             else:
@@ -144,11 +147,10 @@ cdef class Modes:
         cdef int t, k, one = 1, n = self.n_modes
         cdef (float*) gradient, earlier
         cdef float keep, fresh, overlap
+        cdef const float* own
         cdef Period now
         cdef ModeSlopes slopes
         cdef float* sd = <float*>&self.sd[0]
-        if self.scores.shape[0]:
-            noise = &self.centred[0]
         for t in range(self.periods.n - 1, -1, -1):
             now, gradient = self.periods.at[t], &self.gradient[t * self.n_modes]
             if t:
@@ -159,15 +161,16 @@ cdef class Modes:
                 for k in range(n):
                     gradient[k - n] += keep * gradient[k]
                     gradient[k] *= fresh
-            slopes = simd_colour_adjoint(n, noise + t * self.n_modes, sd, &self.slope[0], gradient)
+            own = noise + t * self.n_modes
+            if self.scores.shape[0]:
+                slopes = simd_colour_centred_adjoint(
+                    n, own, &self.scores[t * self.n_modes], sd, &self.slope[0], gradient
+                )
+            else:
+                slopes = simd_colour_adjoint(n, own, sd, &self.slope[0], gradient)
             scales.gradient[scales.precision] += slopes.precision
             scales.gradient[scales.range] += slopes.range
-            scales.gradient[scales.time] -= 2 * slopes.precision * now.fresh.slope / now.fresh.value
-            if self.scores.shape[0]:
-                _centre_backward(
-                    scales, n, noise + t * self.n_modes, &self.scores[t * self.n_modes], sd,
-                    &self.slope[0], gradient,
-                )
+            scales.gradient[scales.time] += slopes.size * now.fresh.slope / now.fresh.value
 
     cdef double add_steps(self, floating* steps, floating* product) noexcept nogil:
         """Set product = Q (coefficients + steps). Return the change in the log prior."""
@@ -204,42 +207,13 @@ cdef class Modes:
         scales.gradient[scales.range] += slopes.range
 
 
-cdef double _centre(
-    Py_ssize_t n, const float* noise, const float* scores, floating* sd, float* centred,
-    floating* out,
+cdef inline double _centred(
+    Py_ssize_t n, const float* noise, const float* scores, floating* sd, floating* out
 ) noexcept nogil:
-    cdef Py_ssize_t k
-    cdef double total = 0
-    cdef floating shift
-    for k in range(n):
-        shift = sd[k] * scores[k]
-        centred[k], out[k] = <float>(noise[k] + shift), sd[k] * (noise[k] + shift)
-        if floating is double:
-            total -= shift * (noise[k] + shift / 2)
-    return total
-
-
-cdef void _centre_backward(
-    Scales* scales, Py_ssize_t n, const float* centred, const float* scores, const float* sd,
-    const float* slope, float* force,
-) noexcept nogil:
-    """`force` is the gradient in the centred noise, and n a multiple of 8."""
-    cdef Py_ssize_t block, lane, k
-    cdef float shift, pull
-    cdef float[8] by_level, by_range
-    for lane in range(8):
-        by_level[lane] = by_range[lane] = 0
-    for block in range(n // 8):
-        for lane in range(8):
-            k = 8 * block + lane
-            shift = sd[k] * scores[k]
-            pull = (force[k] - centred[k]) * shift
-            by_level[lane] += pull
-            by_range[lane] += pull * slope[k]
-            force[k] -= shift
-    for lane in range(8):
-        scales.gradient[scales.precision] -= by_level[lane] / 2
-        scales.gradient[scales.range] += by_range[lane]
+    if floating is float:
+        return simd_colour_centred_single(n, noise, scores, sd, out)
+    else:
+        return simd_colour_centred_double(n, noise, scores, sd, out)
 
 
 cdef void _cubic(double t, double speed, double* weights, double* slopes) noexcept nogil:

@@ -54,7 +54,7 @@ cdef class PixelSums:
         cdef (const float*) weights, covariates
         cdef Py_ssize_t group, lane, piece, k, depth
         cdef int n = self.n_betas
-        cdef double inverse
+        cdef floating[LANES] inverses
         for group in range(self.pieces.shape[0]):
             depth = self.starts[group + 1] - self.starts[group]
             weights = &self.weights[self.starts[group], 0]
@@ -70,9 +70,12 @@ cdef class PixelSums:
                 exponentiate(depth * LANES, values)
                 simd_pixel_sums_double(depth, n, self.logit, values, weights, covariates, sums)
             for lane in range(LANES):
+                inverses[lane] = 1 / sums[2 * LANES + lane]
+            for lane in range(LANES):
                 piece = self.pieces[group, lane]
-                self.slope[piece] = sums[2 * LANES + lane]
-                self.risk[piece] = sums[lane] if self.logit else self.slope[piece]
-                self.complement[piece], inverse = sums[LANES + lane], 1 / self.slope[piece]
+                self.risk[piece] = sums[(0 if self.logit else 2 * LANES) + lane]
+                if self.logit:
+                    self.slope[piece] = sums[2 * LANES + lane]
+                    self.complement[piece] = sums[LANES + lane]
                 for k in range(n):
-                    tilted[k * stride + piece] = sums[(3 + k) * LANES + lane] * inverse
+                    tilted[k * stride + piece] = sums[(3 + k) * LANES + lane] * inverses[lane]

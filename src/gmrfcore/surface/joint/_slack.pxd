@@ -10,7 +10,7 @@ from gmrfcore.surface.joint._regions cimport Regions
 cdef class Slack:
     cdef Transform transform
     cdef Modes modes
-    cdef Sparse members
+    cdef Sparse members, informants
     cdef Regions regions
     cdef Py_ssize_t n_steps, n_window
     cdef int n_newton

@@ -4,6 +4,7 @@ The field becomes x = u + B c, where B has each site's share of each cell. Newto
 c to its conditional mode under the stand-in and a prior N(0, variance), and noise is added. The
 auxiliary density of c given x is N(B'Q x / precision, 1 / precision), for the field's prior
 precision Q. Any such density leaves the posterior of x exact. slack.py chooses the sites.
+In cities, tiles.py gives other columns of B.
 """
 
 import numpy as np
@@ -26,6 +27,7 @@ cdef class Slack:
     def __init__(self, plan, Transform transform, Modes modes, Regions regions, places):
         self.transform, self.modes, self.regions = transform, modes, regions
         self.members, self.n_window = Sparse(plan.rows), regions.pieces.n_window
+        self.informants = Sparse(plan.informing)
         self.n_steps, self.n_newton = len(plan.chosen), plan.n_newton
         self.effect_scales = np.array([own.effect for own in places], np.intc)
         self.dispersion_scales = np.array([own.dispersion for own in places], np.intc)
@@ -52,16 +54,16 @@ cdef class Slack:
         cdef floating* step_modes = <floating*>&self.step_modes[0]
         cdef floating* product_modes = <floating*>&self.product_modes[0]
         cdef Py_ssize_t i, j, k
-        cdef double information, precision, total
+        cdef double information, precision, total, weight
         self.level = blended(&scales.blend, &self.step_curve[0])
         cdef double size = exp(
             self.level.value + self.modes.periods.conditional.value - scales.log[scales.precision]
         )
         for k in range(self.n_steps):
             information = 1e-300
-            for j in range(self.members.starts[k], self.members.starts[k + 1]):
-                i = self.members.columns[j]
-                information += self.regions.curvature[i] * (1 - self.regions.gain[i])
+            for j in range(self.informants.starts[k], self.informants.starts[k + 1]):
+                i, weight = self.informants.columns[j], self.informants.values[j]
+                information += weight * self.regions.curvature[i] * (1 - self.regions.gain[i])
             self.information[k], self.variance[k] = information, size * self.unit_variance[k]
             information *= self.variance[k] * self.own[k] * self.reach[k]
             self.follow[k] = information / (1 + information)
@@ -113,7 +115,7 @@ cdef class Slack:
         cdef float* pull_modes = <float*>&self.product_modes[0]
         cdef float* gradient = &self.modes.gradient[0]
         cdef Py_ssize_t i, j, k
-        cdef double precision, drawn, pull, left, in_log_variance = 0
+        cdef double precision, drawn, pull, left, weight, in_log_variance = 0
         memset(trial, 0, self.n_window * sizeof(float))
         self._scatter(&self.gap[0], trial)
         self.transform.to_coefficients(trial, pull_modes)
@@ -133,10 +135,11 @@ cdef class Slack:
         # follow_pull is now the gradient in the log of `information`.
         for k in range(self.n_steps):
             in_log_variance += self.follow_pull[k]
-            for j in range(self.members.starts[k], self.members.starts[k + 1]):
-                i = self.members.columns[j]
+            for j in range(self.informants.starts[k], self.informants.starts[k + 1]):
+                i, weight = self.informants.columns[j], self.informants.values[j]
                 left = 1 - self.regions.gain[i]
                 pull = self.follow_pull[k] * self.regions.curvature[i] * left / self.information[k]
+                pull *= weight
                 scales.gradient[self.effect_scales[k]] += pull * self.regions.gain[i]
                 scales.gradient[self.dispersion_scales[k]] += (
                     pull * left * self.regions.elasticity[i]

@@ -26,7 +26,11 @@ from gmrfcore._support.memory import aligned_zeros
 simd_bytes()
 
 cdef double TOLERANCE = 2  # of the error in the energy
+# Most of a leapfrog's error in energy is made at its two ends. A shorter drift and a lighter kick
+# there, in steps, cancel about half of it (Blanes and others 2021). Short trajectories gain nothing.
+cdef double END_DRIFT = 0.38, END_KICK = 0.85
 cdef enum:
+    LEAST_TO_TAPER = 6
     MOST_HALVINGS = 3  # of the step, in one iteration
     MOST_STEPS_TO_REFINE = 200  # a longer trajectory is too dear to follow again
 
@@ -101,11 +105,12 @@ cdef class Trajectories:
     cdef Density density
     cdef readonly Point point
     cdef Phase present, trial, reverse
-    cdef double speed_limit
+    cdef double speed_limit, jitter
     cdef double[::1] force
     cdef int n_gradients
 
-    def __init__(self, Density density, float[::1] noise, double[::1] others):
+    def __init__(self, Density density, float[::1] noise, double[::1] others, double jitter):
+        self.jitter = jitter
         self.density, self.force = density, np.zeros(len(others))
         self.present = Phase(density, noise, others)
         self.trial = Phase(density, aligned_zeros(len(noise), np.float32), np.zeros(len(others)))
@@ -140,8 +145,8 @@ cdef class Trajectories:
         return control
 
     cdef Report _iterate(self, StepControl control, bitgen_t* bits) noexcept nogil:
-        # Lengths vary by 30% and steps by 15%, so that no direction is periodic.
-        cdef double angle = control.angle * (0.7 + 0.6 * random_standard_uniform(bits))
+        # Lengths vary by the jitter and steps by 15%, so that no direction is periodic.
+        cdef double angle = control.angle * (1 + self.jitter * (2 * random_standard_uniform(bits) - 1))
         cdef double step = control.step * (1.1 - 0.3 * random_standard_uniform(bits))
         cdef int n_steps = max(<int>(angle / step + random_standard_uniform(bits)), 1), level = 0
         cdef bint tuning = self.speed_limit < INFINITY
@@ -171,15 +176,19 @@ cdef class Trajectories:
 
     cdef double _follow(self, Phase start, Phase end, double angle, int n_steps) noexcept nogil:
         """Integrate for this long, backwards if it is negative. Return the log Metropolis ratio."""
-        cdef double step = angle / n_steps
+        cdef bint is_long = n_steps >= LEAST_TO_TAPER
+        cdef double first = END_DRIFT if is_long else 0.5, weight = END_KICK if is_long else 1
+        cdef double step = angle / (n_steps - 2 + 2 * weight), kick, drift
         cdef int k
         end.take(start)
-        self._advance(end, 0, step / 2)
+        self._advance(end, 0, step * first)
         for k in range(n_steps):
             self.n_gradients += 1
             if not self.density.force(&end.noise[0], &end.others[0], &self.force[0]):
                 return NAN
-            self._advance(end, step, step if k < n_steps - 1 else step / 2)
+            kick = weight if k == 0 or k == n_steps - 1 else 1
+            drift = weight + 0.5 - first if k == 0 or k == n_steps - 2 else 1
+            self._advance(end, step * kick, step * (first if k == n_steps - 1 else drift))
         self.density.evaluate(&end.noise[0], &end.others[0], end.point)
         if not isfinite(end.point.density):  # an overflow may have either sign
             return NAN

@@ -16,7 +16,7 @@ from ..._support.types import Array, Floats, Ints
 from .betas import BetaBasis, beta_basis
 from .domain import Domain
 from .sites import PseudoData, joined
-from .slack import SlackPlan
+from .slack import SlackPlan, step_size
 from .survey import Survey
 
 _LEAST_SIGNAL = 0.3  # over the noise, for a functional to be worth its work
@@ -112,14 +112,15 @@ class Linear:
     free: Ints  # the row's source if its loading is free, and else -1
 
 
-def block_size(domain: Domain) -> tuple[int, int]:
+def block_size(survey: Survey) -> tuple[int, int]:
     """The most functionals, and the modes. Their work should not outweigh the transforms'."""
+    domain, room = survey.domain, survey.room
     n_cells, for_rows = domain.layout.n_modes, _ROW_COST * len(domain.site) / domain.periods.n
-    affordable = round(_FUNCTIONALS_PER_ROOT * (n_cells + for_rows + _FIXED_COST) ** (1 / 3))
+    affordable = round(room * _FUNCTIONALS_PER_ROOT * (n_cells + for_rows + _FIXED_COST) ** (1 / 3))
     n_functionals = min(int(domain.periods.area.max()) + 1, affordable)
     n_modes = min(
-        (_PRODUCTS_PER_CELL * n_cells + for_rows + _FIXED_COST) / n_functionals,
-        _MOST_ENTRIES / domain.n_sites,
+        room**3 * (_PRODUCTS_PER_CELL * n_cells + for_rows + _FIXED_COST) / n_functionals,
+        room**2 * _MOST_ENTRIES / domain.n_sites,
         len(domain.low_modes),
     )
     return n_functionals, max(int(n_modes), 1)
@@ -128,7 +129,7 @@ def block_size(domain: Domain) -> tuple[int, int]:
 def plan_kriging(survey: Survey, unexplained: Floats, slack: SlackPlan | None) -> KrigingPlan:
     """For a single period."""
     domain, betas = survey.domain, survey.beta_basis(beta_basis)
-    n_modes, sites = block_size(domain)[1], with_noises(survey, unexplained, slack)
+    n_modes, sites = block_size(survey)[1], with_noises(survey, unexplained, slack)
     rows = joined(sites, survey.gaps)
     roots, on_modes = np.sqrt(rows.precision)[:, None], mode_means(domain, survey.slopes, n_modes)
     on_modes *= roots[: domain.n_sites].astype(np.float32)
@@ -163,7 +164,7 @@ def plan_pattern(
         survey.history[:, domain.places.precision].std()
         + (share < 1) * survey.history[:, domain.places.time].std()
     )
-    least, most = _LEAST_SIGNAL * math.exp(-min(2 * spread, 6)), block_size(domain)[0]
+    least, most = _LEAST_SIGNAL * math.exp(-min(2 * spread, 6)), block_size(survey)[0]
     places = np.full(betas.n_white, domain.places.spare, np.intc)
     places[betas.n_white - len(betas.scales) :] = betas.scales
     is_scaled = (places[own] != domain.places.spare).any() or (linear.free >= 0).any()
@@ -223,18 +224,13 @@ def noise_sizes(survey: Survey, share: float = 1.0) -> Floats:
         domain.knots.blend(scales[domain.places.range]),
         scales[domain.places.precision],
     )
-    steps = math.exp(blend @ domain.step_curve - precision) / np.mean(
-        1 / domain.conditional(scales)
-    )
     roughness = share * math.exp(blend @ survey.rough_curve - precision)
-    return np.r_[1, np.exp(-scales[survey.noise_scales]), steps, roughness]
+    return np.r_[1, np.exp(-scales[survey.noise_scales]), step_size(survey), roughness]
 
 
 def with_noises(survey: Survey, unexplained: Floats, slack: SlackPlan | None) -> PseudoData:
     """The sites, given the block: with the slack steps and the roughness among their noise."""
-    steps = np.zeros(len(unexplained))
-    if slack:
-        steps[slack.chosen] = slack.unit_variance * slack.own**2 * noise_sizes(survey)[-2]
+    steps = slack.by_site(len(unexplained)) * step_size(survey) if slack else 0 * unexplained
     return survey.sites.with_noise(steps, -2).with_noise(unexplained, -1)
 
 

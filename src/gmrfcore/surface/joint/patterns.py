@@ -43,7 +43,7 @@ class Margin:
         domain, scales = survey.domain, survey.scales
         self.periods, self.rows = domain.periods, domain.periods.rows()
         self.correlations = domain.correlations(scales)
-        self.on_modes = kriging.mode_means(domain, survey.slopes, kriging.block_size(domain)[1])
+        self.on_modes = kriging.mode_means(domain, survey.slopes, kriging.block_size(survey)[1])
         variances = domain.knots.blend(scales[domain.places.range]) @ domain.low_variances
         self.variances = variances[: self.on_modes.shape[1], None] * math.exp(
             -scales[domain.places.precision]

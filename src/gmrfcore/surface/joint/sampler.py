@@ -24,6 +24,7 @@ from .records import Record, draws_of
 from .warmup import Kernels, Pilot
 
 _MOST_ROWS = 16  # in a batch; more would save no time, and leave the cache
+_MANY_ROWS = 2000  # leave the hyperparameters nearly normal, so that little warm-up is needed
 _LEAST_TO_REFIT = 60  # a shorter warm-up has too few draws to better the pilot's transport
 
 
@@ -41,6 +42,8 @@ class JointSampler(LatticeSampler):
             "n_steps": (),
         }
         super().__init__(problem, stats, surface_draws, chains)
+        if len(self.study.periods.of_row) >= _MANY_ROWS:
+            self.former_warmup, self.default_warmup, self.least_warmup = 300, 150, 0.7
 
     def identity(self) -> Identity:
         return "JointSampler", *self._identity()

@@ -60,6 +60,8 @@ class Survey:
         If there are none, draws of the prior's field about the raw risks serve.
     """
 
+    room = 1  # for the kriging's functionals, over the usual
+
     def __init__(
         self,
         domain: Domain,
@@ -232,9 +234,10 @@ class Survey:
     def unexplained(self, n_modes: int) -> Floats:
         """The variance of a prior field's pull on each site that the linear model misses.
 
-        That model has only the lowest modes. A draw's own slopes act on all of them.
+        That model has only the lowest modes. A draw's own slopes act on all of them. It leaves
+        those pulls in `missed`, draws by sites.
         """
-        domain, total = self.domain, np.zeros(self.domain.n_sites)
+        domain, self.missed = self.domain, np.zeros((N_SAMPLES, self.domain.n_sites))
         block = domain.layout.coefficient_index(domain.low_modes[:n_modes])
         usual, *drawn = (
             domain.on_pieces(np.concatenate(parts))
@@ -245,8 +248,9 @@ class Survey:
             low = np.zeros_like(whole)
             low[:, block] = whole[:, block]
             pull = drawn[k % len(drawn)] @ domain.field(self.transform, whole.ravel())
-            total += (self.means @ (pull - usual @ domain.field(self.transform, low.ravel()))) ** 2
-        area, total = domain.periods.area, total * self.usual[domain.source_of_site] ** 2
+            self.missed[k] = self.means @ (pull - usual @ domain.field(self.transform, low.ravel()))
+        self.missed *= self.usual[domain.source_of_site]
+        area, total = domain.periods.area, np.sum(self.missed**2, axis=0)
         return (np.bincount(area, total) / np.bincount(area))[area] / N_SAMPLES
 
     def _prior_coefficients(self) -> Array:

@@ -23,8 +23,14 @@ from .held import Held
 from .kriging import KrigingPlan, block_size, plan_kriging
 from .patterns import plan_periods
 from .scores import plan_scores
-from .slack import SlackPlan, plan_slack
+from .slack import SlackPlan, plan_slack, sharpest_information
 from .survey import Sample, StandIn, Survey
+from .tiles import Tiles
+
+# Cities have directions of every stiffness up to their greatest. Near the first of these a
+# trajectory comes full circle, unless its length varies widely. Past the second, tiles pay.
+_RESONANT, _FOR_TILES, _WIDE_JITTER = 8, 200, 0.55
+_LEAST_FOR_ROOM = 30  # draws; a pilot's first windows are too short to repay a large fit
 
 
 @record("TransportPlan3")
@@ -38,6 +44,7 @@ class TransportPlan:
     slack: SlackPlan | None
     held: Held | None
     scores: Array | None = None
+    jitter: float = 0.3  # of a trajectory's length
 
     def density(self, domain: Domain) -> Density:
         """Kernels for one chain."""
@@ -83,8 +90,14 @@ def fit_transport(
 ) -> TransportPlan:
     """From the scales of recent draws, in rows, and a few whole draws."""
     survey = Survey(domain, history, samples, held, rng)
-    unexplained = survey.unexplained(block_size(domain)[1])
-    slack = plan_slack(survey, unexplained)
+    unexplained = survey.unexplained(block_size(survey)[1])
+    by_row = sharpest_information(survey)
+    tiles = Tiles(survey, by_row)
+    is_crowded = tiles.are_crowded(_FOR_TILES)
+    if is_crowded and len(history) >= _LEAST_FOR_ROOM:
+        survey.room = 2  # tiles leave it the long waves, and make the rest of a gradient dearer
+        unexplained = survey.unexplained(block_size(survey)[1])
+    slack = (is_crowded and tiles.plan()) or plan_slack(survey, unexplained, by_row)
     kriging = (plan_periods if domain.periods.n > 1 else plan_kriging)(survey, unexplained, slack)
     ridge = _ridge(domain, survey.scales, kriging.signals(domain.correlations(survey.scales)))
     return TransportPlan(
@@ -94,6 +107,7 @@ def fit_transport(
         slack,
         held,
         plan_scores(survey, unexplained, kriging),
+        _WIDE_JITTER if tiles.are_crowded(_RESONANT) else TransportPlan.jitter,
     )
 
 

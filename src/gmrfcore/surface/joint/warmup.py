@@ -146,7 +146,9 @@ class Kernels:
         self._give_held()
         if n_fresh:
             self._draw_in(n_fresh)
-        self.trajectories = Trajectories(self.density, self.position.noise, self.position.others)
+        self.trajectories = Trajectories(
+            self.density, self.position.noise, self.position.others, self.position.transport.jitter
+        )
         if not math.isfinite(self.trajectories.point.density):
             values = self.domain.scales.reported(np.asarray(self.trajectories.point.scales))
             raise ValueError(f"The posterior is degenerate at {values}.")
