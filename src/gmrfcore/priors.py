@@ -26,6 +26,7 @@ from ._support import checks
 from ._support.types import Floats
 
 __all__ = [
+    "LKJ",
     "Beta",
     "Exponential",
     "Gamma",
@@ -329,3 +330,23 @@ def log_terms(prior: Prior) -> LogTerms:
 def is_flat(prior: object) -> bool:
     """Whether this is ``Improper()``."""
     return isinstance(prior, Improper) and not (prior.power or prior.scale)
+
+
+class LKJ:
+    """For a correlation matrix, with density proportional to its determinant to the ``eta - 1``.
+
+    ``eta=1`` is uniform over such matrices, and a larger one favours weak correlations
+    (Lewandowski, Kurowicka and Joe 2009).
+
+    Examples
+    --------
+    >>> from gmrfcore import priors
+    >>> priors.LKJ(2)
+    LKJ(eta=2)
+    """
+
+    def __init__(self, eta: float) -> None:
+        self.eta = checks.positive(eta, "eta")
+
+    def __repr__(self) -> str:
+        return f"LKJ(eta={self.eta:.10g})"

@@ -2,14 +2,21 @@
 
 
 cdef class Design:
-    """A design.DesignTable."""
+    """One thread's copy of a design.DesignTable."""
 
     def __init__(self, table):
         self.n_rows, self.n_columns = table.matrix.shape
         self.starts, self.columns = table.matrix.indptr, table.matrix.indices
-        self.entries, self.pair_starts = table.matrix.data, table.pair_starts
-        self.pair_targets, self.pair_products = table.pair_targets, table.pair_products
+        self.entries = table.matrix.data.copy()
+        self.pair_targets, self.unscaled = table.pair_targets, table.matrix.data[table.scaled]
+        self.scaled, self.scale_terms = table.scaled, table.scale_terms
         self.is_simple = table.matrix.indptr.tolist() == list(range(self.n_rows + 1))
+
+    cdef void scale(self, const double* coefficients) noexcept nogil:
+        """Set the entries that follow the hyperparameters."""
+        cdef Py_ssize_t k
+        for k in range(self.scaled.shape[0]):
+            self.entries[self.scaled[k]] = self.unscaled[k] * coefficients[self.scale_terms[k]]
 
     cdef void times(self, const double* x, double level, double* out) noexcept nogil:
         """out = level + A x."""
@@ -40,9 +47,11 @@ cdef class Design:
 
     cdef void add_squares(self, const double* weights, double* factor) noexcept nogil:
         """Add A' diag(weights) A to the values that are about to be factorised."""
-        cdef Py_ssize_t i, k
+        cdef Py_ssize_t i, j, k, pair = 0
         cdef double weight
         for i in range(self.n_rows):
-            weight = weights[i]
-            for k in range(self.pair_starts[i], self.pair_starts[i + 1]):
-                factor[self.pair_targets[k]] += weight * self.pair_products[k]
+            for k in range(self.starts[i], self.starts[i + 1]):
+                weight = weights[i] * self.entries[k]
+                for j in range(self.starts[i], k + 1):
+                    factor[self.pair_targets[pair]] += weight * self.entries[j]
+                    pair += 1

@@ -4,7 +4,8 @@ import numpy as np
 
 from libc.math cimport INFINITY, exp
 
-from gmrfcore.model._hyperparameters cimport LOG, LOGIT, Row, Table
+from gmrfcore._support.covariance cimport MOST_LEVELS, covariance_root, invert_root
+from gmrfcore.model._hyperparameters cimport LINEAR, LOG, LOGIT, Row, Table
 
 
 cdef class Terms:
@@ -16,6 +17,7 @@ cdef class Terms:
         self.powers, self.fixed = table.powers, table.fixed
         self.series, self.series_reach = table.series, table.series_reach
         self.free, self.ranks = Table(table.free), table.ranks
+        self.covariances, self.entries, self.slopes = table.covariances, table.entries, table.slopes
 
     def log_density(self, const double[::1] theta):
         """Return what `evaluate` does, and the coefficients."""
@@ -26,6 +28,7 @@ cdef class Terms:
         """Return the log prior of theta plus half the log determinant of the prior precision."""
         cdef const Row* own
         cdef int k, term
+        cdef double[MOST_LEVELS * MOST_LEVELS] precision
         cdef double total = 0, odds, value, below, above, product
         for term in range(self.n_terms):
             coefficients[term] = self.fixed[term]
@@ -39,6 +42,11 @@ cdef class Terms:
                 below = (1 - own.floor) / (1 + odds)
                 value, above = own.floor + below * odds, 1 + own.floor + below * odds
                 total += self._logdet(k, theta[k]) / 2
+            elif own.coding == LINEAR:
+                for term in range(self.n_terms):
+                    if self.slopes[term, k]:
+                        coefficients[term] *= exp(self.slopes[term, k] * theta[k])
+                continue
             else:
                 value, below, above = exp(own.power * theta[k]), 1, 1
                 total += self.ranks[k] * own.power * theta[k] / 2
@@ -46,7 +54,22 @@ cdef class Terms:
                 product = _times_power(coefficients[term], value, self.powers[term, k].value)
                 product = _times_power(product, below, self.powers[term, k].below)
                 coefficients[term] = _times_power(product, above, self.powers[term, k].above)
+        for k in range(self.covariances.shape[0]):
+            self.precision_of(k, coefficients, precision)
+            for term in range(self.n_terms):
+                if self.entries[term, 0] == k:
+                    coefficients[term] *= precision[self.entries[term, 1]]
         return total
+
+    cdef void precision_of(
+        self, int covariance, const double* coefficients, double* out
+    ) noexcept nogil:
+        """The inverse of one of the covariances between levels."""
+        cdef double[MOST_LEVELS * MOST_LEVELS] root
+        cdef const double* members = coefficients + self.covariances[covariance, 0]
+        cdef int n = self.covariances[covariance, 1]
+        covariance_root(n, members, members + n, root)
+        invert_root(n, root, out)
 
     cdef double natural(self, Py_ssize_t k, double coordinate) noexcept nogil:
         """A precision as an sd, and anything else as its place in its range."""

@@ -18,6 +18,8 @@ cdef struct Map:
     double* gain
     double* spread
     const double* anchor  # see _modal.pyx
+    Map* modes  # these two are for _turned.pyx
+    double* turn
     double constant
 
 
@@ -27,6 +29,7 @@ cdef struct Point:
     double* noise
     double* predictor
     double* residual  # the gradient of the remainder
+    Point* modes
     double remainder
 
 
@@ -66,6 +69,10 @@ cdef class Placer:
 
     cdef Point new_point(self) except *
     cdef void place(self, const Map* map, const double* z, Point* point) noexcept nogil
+    cdef void expand(
+        self, const Map* map, const double* z, const double* offset, Point* point
+    ) noexcept nogil
+    cdef double less_stand_in(self, const Map* map, Point* point) noexcept nogil
     cdef double log_likelihood(self, const Map* map, Point* point) noexcept nogil
     cdef void pull_back(self, const Map* map, Point* point, double* force) noexcept nogil
 

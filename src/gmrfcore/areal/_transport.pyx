@@ -7,7 +7,7 @@ depends on theta, and
 
 `project` imposes the constraints; the part of z that it drops is standard normal. The density of
 (theta, z) is N(z) exp(constant(theta) + remainder), where the remainder is the true log
-likelihood less the Gaussian one. The classes here each take a system.System.
+likelihood less the Gaussian one. The classes here each take a system.FactoredSystem.
 """
 
 import numpy as np
@@ -117,6 +117,8 @@ cdef class Factorizer:
             gain=zeros(n_rows, owner),
             spread=zeros(n_rows, owner),
             anchor=NULL,
+            modes=NULL,
+            turn=NULL,
             constant=0,
         )
 
@@ -135,6 +137,7 @@ cdef class Factorizer:
         map.constant = -INFINITY
         if not total > -INFINITY:
             return False
+        self.design.scale(map.coefficients)
         if self.has_parameter or self.n_searches or self.drift.shape[0]:
             self._drift(map.theta)
             self.linearize(map, &self.centre[0], &self.widths[0])
@@ -268,31 +271,46 @@ cdef class Placer:
             noise=zeros(self.n_rows, self.arrays),
             predictor=zeros(self.n_rows, self.arrays),
             residual=zeros(self.n_rows, self.arrays),
+            modes=NULL,
             remainder=0,
         )
 
     cdef void place(self, const Map* map, const double* z, Point* point) noexcept nogil:
+        self.expand(map, z, NULL, point)
+        point.remainder = self.log_likelihood(map, point)
+        point.remainder += self.less_stand_in(map, point)
+
+    cdef void expand(
+        self, const Map* map, const double* z, const double* offset, Point* point
+    ) noexcept nogil:
+        """Set x, the noise and the predictor. `offset` is by row, or NULL."""
         cdef Py_ssize_t i
         cdef const double* z_noise = z + self.n
-        cdef (double*) gaps = &self.shifted[0], pulls = &self.pulls[0]
         for i in range(self.n):
             point.x[i] = map.shift[i] + z[i]
         self.constraints.project(map, point.x)
         self.structure.backward(map.factor, point.x, 1, &self.work[0])
+        self.design.scale(map.coefficients)
         self.design.times(point.x, self.level, point.predictor)
+        if offset != NULL:
+            add(self.n_rows, 1, offset, point.predictor)
         for i in range(self.n_rows * self.has_noise):
             point.noise[i] = (
                 map.gain[i] * (map.pseudo[i] - point.predictor[i]) + map.spread[i] * z_noise[i]
             )
         add(self.n_rows * self.has_noise, 1, point.noise, point.predictor)
-        point.remainder = self.log_likelihood(map, point)
+
+    cdef double less_stand_in(self, const Map* map, Point* point) noexcept nogil:
+        """Take the stand-in's scores from the residual, and return minus its log likelihood."""
+        cdef Py_ssize_t i
+        cdef (double*) gaps = &self.shifted[0], pulls = &self.pulls[0]
         for i in range(self.n_rows):
             gaps[i] = point.predictor[i] - map.pseudo[i]
             pulls[i] = map.curvature[i] * gaps[i]
         add(self.n_rows, 1, pulls, point.residual)
         cdef double total = dot(self.n_rows, gaps, pulls)
         # The pins are not in the true prior, so the remainder takes them out again.
-        point.remainder += self.constraints.pins.add_form(total, map.coefficients, point.x) / 2
+        return self.constraints.pins.add_form(total, map.coefficients, point.x) / 2
 
     cdef double log_likelihood(self, const Map* map, Point* point) noexcept nogil:
         """With the offsets, which the point's predictor leaves out. It sets the residual."""
@@ -306,7 +324,10 @@ cdef class Placer:
         return self.likelihood.evaluate(predictor, parameters, point.residual)
 
     cdef void pull_back(self, const Map* map, Point* point, double* force) noexcept nogil:
-        """The gradient of the remainder in z. It overwrites the point's residual."""
+        """The gradient of the remainder in z. It overwrites the point's residual.
+
+        It is of the point that was placed last.
+        """
         cdef Py_ssize_t i
         memset(force, 0, self.n * sizeof(double))
         for i in range(self.n_rows * self.has_noise):

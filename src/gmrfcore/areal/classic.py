@@ -205,6 +205,7 @@ def _check_applies(problem: Problem, method: str, block_size: int | None, pilot:
     n_independent = sum(block.independent for block in blocks)
     faults = {
         **problem.observations.beyond_poisson(),
+        "Multivariate or Shared": bool(problem.hyper.groups),
         "effects with index= or weights=": not all(
             map(is_identity, problem.data.loadings.values())
         ),

@@ -72,7 +72,7 @@ def log_evidence(
             if rho.parameter.prior:  # it is truncated to its range
                 total -= math.log(_mass(rho.parameter, rho.parameter.prior))
             else:
-                total += rho.logdet()(rho.parameter.fixed) / 2
+                total += rho.function()(rho.parameter.fixed) / 2
     return total, math.sqrt(max(np.mean(errors**2), values.var(ddof=1)) / _CHAINS)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._support.archive import record
 from .._support.types import Array, Floats, Identity
-from ..mcmc.adaptation import Reference, bend, fit_bends, fit_student
+from ..mcmc.adaptation import Reference, bend, blend_normal, fit_bends, fit_student
 from ..mcmc.chain import Chain, CompiledChain, Sampler, State, Trace
 from ..model.coefficients import centred
 from ..model.problem import Problem
@@ -20,8 +20,9 @@ from .latent import Arrangement, Latent, identity, recipe_of
 from .modal import Modal, modal_system
 from .rivals import rivals
 from .separable import separable
-from .survey import Mixture, explore, laplace
+from .survey import FEW, Mixture, explore, laplace
 from .system import System, system_of
+from .turned import Turned, cells_of, turned_system
 
 STATS = ("acceptance", "hyper_acceptance", "n_steps", "log_weight")
 # The angles of the moves of theta and of z, and how often each has been tuned.
@@ -69,6 +70,9 @@ class LatentSampler(Sampler):
         if plan:
             self.latent = modal = Modal(problem, coordinates, plan)
             self.system = modal_system(modal)
+        elif cells := cells_of(problem, coordinates):
+            self.latent = turned = Turned(problem, coordinates, cells)
+            self.system = turned_system(turned)
         else:
             self.latent = latent = Latent(problem, coordinates, separate_noise=True, constrain=True)
             self.system = system_of(latent)
@@ -116,11 +120,11 @@ class LatentChain(CompiledChain):
     def survey(self) -> None:
         """Find the mode of theta, and any mass far from it."""
         latent, system = self.sampler.latent, self.sampler.system
-        theta, n_rows, n = latent.hyper.start(self.rng), len(latent.offsets), latent.n
+        theta = latent.hyper.start(self.rng)
         self.reference = Reference(latent.problem.observations)
         self.state = state = LatentState(
             theta=theta,
-            z=np.zeros(n + n_rows * system.has_noise),
+            z=np.zeros(system.size),
             b=np.zeros(len(latent.offset_means)),
             origin=theta.copy(),
             bends=np.zeros(len(theta)),
@@ -130,10 +134,10 @@ class LatentChain(CompiledChain):
         )
         self.restore()
         self._lean_offsets()
-        for _ in range(2):
+        for is_last in False, True:
             self._find_mode()
             if len(theta):
-                state.origin[:], state.root[:] = laplace(self.log_densities, theta)
+                state.origin[:], state.root[:] = laplace(self.log_densities, theta, is_last)
                 theta[:] = state.origin
         self._find_mode()
         if len(theta):
@@ -143,9 +147,7 @@ class LatentChain(CompiledChain):
         state = self.state
         state.mixture, is_simple = explore(self.log_densities, state.origin, state.root, self.rng)
         is_narrow = is_simple and np.abs(state.root).max() < _NARROW
-        is_fixed = self.sampler.problem.observations.is_quadratic or isinstance(
-            self.sampler.latent, Modal
-        )
+        is_fixed = self.sampler.problem.observations.is_quadratic or not isinstance(self.sampler.latent, Latent)
         if not (is_narrow or is_fixed) and self._follow():
             state.mixture, is_still_simple = explore(
                 self.log_densities, state.origin, state.root, self.rng
@@ -258,6 +260,7 @@ class LatentChain(CompiledChain):
             field_move=FieldMove(at, state, _TARGET_OF_MANY if has_many else _TARGET),
             rival_move=RivalMove(at, *self.sampler.rivals),
             slice_move=SliceMove(at, system.offset_means),
+            most_moves=int(__import__("os").environ.get("MV", 2)) if len(state.theta) > FEW else FEW,
         )
         self.factorizer.n_searches, self.engine.n_sweeps = state.n_searches, state.n_sweeps
         if state.drift is not None:
@@ -295,12 +298,15 @@ class LatentChain(CompiledChain):
     def learn(self, start: int, end: int) -> None:
         state = self.state
         self.reference.update(end - start)
-        reach = min(state.steps["theta"][0], 1) * state.root
         history = self.history[min(start, end // 6) : end]
-        state.origin[:] = history.mean(axis=0)
-        state.bends[:] = fit_bends(history - state.origin)
-        bent = bend(history - state.origin, state.bends)
-        state.centre[:], state.root[:] = fit_student(bent, reach)
+        if len(state.theta) > FEW:
+            state.origin[:], state.root[:] = blend_normal(history, state.origin, state.root)
+        else:
+            reach = min(state.steps["theta"][0], 1) * state.root
+            state.origin[:] = history.mean(axis=0)
+            state.bends[:] = fit_bends(history - state.origin)
+            bent = bend(history - state.origin, state.bends)
+            state.centre[:], state.root[:] = fit_student(bent, reach)
         state.steps["theta"] = max(state.steps["theta"][0], 0.8)
         state.steps["theta_count"], state.steps["field_count"] = 0, 10
         if state.mixture_rate == 1 and end > 0.9 * self.warmup and end - start > 50:

@@ -29,6 +29,7 @@ def identity(problem: Problem) -> Identity:
             problem.loading(c),
             [b.normals for b in c.blocks],
             [[(t.matrix, t.powers + t.second_powers) for t in b.terms] for b in c.blocks],
+            *([c.loadings.of_row] if c.loadings else []),
         )
         for c in problem.components
     ]
@@ -36,8 +37,10 @@ def identity(problem: Problem) -> Identity:
     return [part.identity() for part in parts], effects
 
 
-def recipe_of(problem: Problem) -> Recipe:
-    """The risks, from the draws that `Arrangement.unpack` names."""
+def recipe_of(problem: Problem) -> Recipe | None:
+    """The risks, from the draws that `Arrangement.unpack` names. Loadings would make it nonlinear."""
+    if problem.loadings:
+        return None
     design = problem.regression.design
     parts = problem.regression.split(design)
     matrices = {k: sparse.csr_array(own.reshape(len(design), -1)) for k, own in parts.items()}
@@ -92,12 +95,20 @@ class Arrangement:
         self.offsets = offsets * (np.abs(offsets) > 1e-9 * np.abs(offsets).max(axis=0))
         self.offset_means = self.beta_pull @ coordinates.one_sided
 
+    @functools.cached_property
+    def _totals(self) -> dict[str, tuple[int, ...]]:
+        """The shapes of the shared effects that are sums."""
+        shapes: dict[str | None, tuple[int, ...]] = {own.name: own.shape for own in self.problem.components}
+        rows = self.problem.observations.values.shape
+        return {own.name: shapes.get(own.like, rows) for own in self.problem.loadings if own.parts}
+
     def shapes(self) -> dict[str, tuple[int, ...]]:
         """The shapes of what `unpack` gives."""
         return {
-            **{member.name: () for member in self.hyper.members},
+            **self.hyper.shapes,
             **self.problem.regression.shapes,
             **{component.name: component.shape for component in self.problem.components},
+            **self._totals,
             "risk": self.problem.observations.values.shape,
         }
 
@@ -113,6 +124,9 @@ class Arrangement:
         draws = self.hyper.values(thetas) | {"risk": self.problem.observations.risk(predictors)}
         for component in self.problem.components:
             draws[component.name] = np.reshape(effects[component.name], (-1, *component.shape))
+        for shared in (own for own in self.problem.loadings if own.parts):
+            total = sum(own @ draws[k].reshape(len(betas), -1).T for k, own in shared.parts.items())
+            draws[shared.name] = np.reshape(np.transpose(total), (-1, *self._totals[shared.name]))
         betas = np.vecdot(betas[:, None], self.coordinates.basis)
         if b is not None:
             betas += np.vecdot(b[:, None], self.coordinates.one_sided)
@@ -138,12 +152,13 @@ class Latent(Arrangement):
         super().__init__(problem, coordinates)
         regression = problem.regression
         pairs = [(c, block) for c in problem.components for block in c.blocks]
-        by_row = (pair for pair in pairs if is_identity(problem.loading(pair[0])))
+        plain = [pair for pair in pairs if not pair[0].loadings]
+        by_row = (pair for pair in plain if is_identity(problem.loading(pair[0])))
         noise = next((pair for pair in by_row if pair[1].independent), None)
         noise = noise if separate_noise and (len(pairs) > 1 or regression.mean.size) else None
         pairs = [pair for pair in pairs if pair is not noise]
         flat = regression.has_intercept and regression.precision[0] == 0
-        able = (pair for pair in pairs if _can_absorb(problem.loading(pair[0]), pair[1]))
+        able = (pair for pair in plain if pair is not noise and _can_absorb(problem.loading(pair[0]), pair[1]))
         self.absorber = next(able, None) if flat else None
         self.noise_owner = noise[0].name if noise else None
 
@@ -168,16 +183,17 @@ class Latent(Arrangement):
         of_noise = Coefficient()
         if noise:
             (term,) = noise[1].terms
-            of_noise = coefficient_of(noise[0], term.powers, term.second_powers)
+            of_noise = coefficient_of(noise[0], term)
         self.table = term_table([term.coefficient for term in self.terms], of_noise, problem)
 
     def _place(self, component: Component, block: Block, least_share: float) -> None:
         absorbs = self.absorber is not None and block is self.absorber[1]
         sums = [] if absorbs else sorted(block.sums, key=len, reverse=True)
-        most = _MOST_OF_AN_INTERACTION if component.factors else _MOST_CONSTRAINTS
+        most = _MOST_OF_AN_INTERACTION if len(component.shape) > 1 else _MOST_CONSTRAINTS
         least = max(_LEAST_CONSTRAINED, least_share * max(map(len, sums), default=1))
         n_large = sum(len(nodes) >= least for nodes in sums[:most])
-        basis, column_of = zero_sum_basis(block.terms[0].matrix, sums[n_large:])
+        links = sum(abs(own.matrix) for own in block.terms) if component.covariance else block.terms[0].matrix
+        basis, column_of = zero_sum_basis(links, sums[n_large:])
         for columns in (self.n + column_of[nodes] for nodes in sums[:n_large]):
             self.constraints.append(Constraint(columns, len(self.terms), columns[0]))
         if block.normals is not None:
@@ -186,7 +202,7 @@ class Latent(Arrangement):
             )
         for term in block.terms:
             matrix = basis.T @ term.matrix @ basis
-            coefficient = coefficient_of(component, term.powers, term.second_powers)
+            coefficient = coefficient_of(component, term)
             self.terms.append(PlacedTerm(matrix, self.n, coefficient))
         span, self.n = slice(self.n, self.n + basis.shape[1]), self.n + basis.shape[1]
         if block.basis is not None:
@@ -198,6 +214,15 @@ class Latent(Arrangement):
         designs = [self.problem.loading(part.component) @ part.basis for part in self.parts]
         return sparse.hstack([*designs, self.beta_design], "csr")
 
+    def scale_terms(self, rows: Ints, columns: Ints) -> Ints:
+        """For entries of the design: the term of the loading that multiplies each, or -1."""
+        terms = np.full(len(rows), -1)
+        for part in self.parts:
+            if shared := part.component.loadings:
+                is_own = (part.columns.start <= columns) & (columns < part.columns.stop)
+                terms[is_own] = self.table.first_loadings[shared.name] + shared.of_row[rows[is_own]]
+        return terms
+
     def term_matrices(self) -> Iterator[sparse.coo_array]:
         """Each term as an n by n matrix."""
         for term in self.terms:
@@ -208,6 +233,10 @@ class Latent(Arrangement):
     def unpack(
         self, thetas: Floats, x: Floats, noise: Floats, predictors: Floats, b: Floats | None = None
     ) -> Draws:
+        return self._named(thetas, *self.effects(x, noise), predictors, b)
+
+    def effects(self, x: Floats, noise: Floats) -> tuple[Draws, Floats]:
+        """Their nodes by name, and the coordinates of the betas."""
         draws = Draws()
         if self.noise_owner:
             draws[self.noise_owner] = noise
@@ -220,7 +249,7 @@ class Latent(Arrangement):
                 betas = np.c_[values.mean(axis=1), betas]
                 values = values - betas[:, :1]
             draws[name] = draws[name] + values if name in draws else values
-        return self._named(thetas, draws, betas, predictors, b)
+        return draws, betas
 
 
 def _can_absorb(loading: sparse.csr_array, block: Block) -> bool:

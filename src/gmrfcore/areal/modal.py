@@ -6,6 +6,7 @@ mode to itself. The constraints and the border are dense columns beside it. The 
 of its blocks, and columns that share no block have one *colour*, and are solved together.
 """
 
+import math
 from dataclasses import dataclass
 from itertools import product
 
@@ -27,7 +28,7 @@ from .latent import Arrangement
 from .separable import Separable, in_border, information_of
 from .squares import Squares
 from .stack import StackedAnalysis
-from .system import System, entries_of
+from .system import FactoredSystem, common_to, entries_of
 from .terms import Coefficient, term_table
 
 _RIDGE = 1e-9  # of the prior's diagonal, for a mode that the data do not see
@@ -59,6 +60,9 @@ class Modal(Arrangement):
         for sheet, start, end in zip(self.sheets, self.starts, self.starts[1:], strict=False):
             if sheet.component:
                 nodes = x[:, start:end].reshape(len(x), *sheet.shape) @ sheet.basis.T
+                if sheet.component.factors and sheet.modes is not None:  # periods by levels
+                    n_levels = math.prod(sheet.component.shape[2:])
+                    nodes = nodes.reshape(len(x), -1, n_levels, nodes.shape[2]).swapaxes(2, 3)
                 nodes = nodes.swapaxes(1, 2) if sheet.is_flipped else nodes
                 name = sheet.component.name
                 draws[name] = draws[name] + nodes if name in draws else nodes
@@ -106,7 +110,7 @@ class Segments:
 
 
 @dataclass(frozen=True)
-class ModalSystem(System):
+class ModalSystem(FactoredSystem):
     """Its `design` is from the rows to the sheets' nodes. The border follows the factor's order."""
 
     latent: Modal
@@ -135,12 +139,12 @@ def modal_system(latent: Modal) -> ModalSystem:
     require_memory(n_bytes, "The factor of this interaction", "Pool periods or areas.")
     ends = position[squares.rows], position[squares.columns]
     return ModalSystem(
+        **common_to(latent),
+        size=latent.n,
         structure=analysis.structure,
         position=np.r_[position, n : latent.n].astype(np.intc),
         n_bytes=n_bytes,
-        terms=latent.table,
         design=plain_table(sparse.hstack([own.loading for own in latent.sheets], "csr")),
-        level=latent.level,
         prior=entries_of(prior, analysis),
         prior_pull=np.r_[
             np.zeros(latent.n - latent.n_betas), latent.beta_pull @ latent.coordinates.basis
@@ -148,10 +152,7 @@ def modal_system(latent: Modal) -> ModalSystem:
         constraints=np.zeros((0, n)),
         pins=entries_of([], analysis),
         has_noise=False,
-        has_parameter=bool(latent.problem.data.parameters),
         diagonal=analysis.locate(*[np.arange(n, dtype=np.intc)] * 2),
-        offsets=kernel_matrix(latent.offsets.T),
-        offset_means=latent.offset_means,
         latent=latent,
         squares=squares,
         segments=segments,

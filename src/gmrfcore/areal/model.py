@@ -127,7 +127,8 @@ class ArealModel(base.Model):
         self._require_proper()
         self._check_rows(used, ids)
         check_identified(fixed, observations, self._problem.free_lines())
-        base.check_distinct([member.name for member in self._problem.hyper.members], list(effects))
+        totals = [own.name for own in self._problem.loadings if own.parts]
+        base.check_distinct(list(self._problem.hyper.shapes), [own.name for own in components] + totals)
 
     def sample(
         self,
@@ -218,7 +219,7 @@ class ArealModel(base.Model):
     def _context(self, run: Run) -> Context:
         problem = self._problem
         context = base.basic_context(
-            self._observations, self._rows, problem.hyper.fixed, problem.regression
+            self._observations, self._rows, problem.hyper.constants, problem.regression
         )
         context.description = Description.of(problem, self._names, next(iter(self._rows.values())))
         base.label_components(context, problem)

@@ -13,7 +13,7 @@ from scipy import linalg, sparse
 
 from .._support.types import Floats, Ints
 from ..model.components import Block, Component
-from ..model.kronecker import null_space
+from ..model.kronecker import by_level, null_space
 from ..model.problem import Problem
 from .terms import Coefficient, coefficient_of
 
@@ -55,16 +55,16 @@ class Separable:
 
 def separable(problem: Problem) -> Separable | None:
     """None unless it applies and pays."""
-    found = [own for own in problem.components if own.factors]
+    found = [own for own in problem.components if own.factors and not problem.loadings]
     chief = max(found, key=lambda own: (not _is_independent(own), len(own.nodes)), default=None)
     if chief is None or _is_independent(chief) or not _has_one_node(problem.loading(chief)):
         return None
     (areas, period), time = _codes(problem, chief), chief.factors[1 - _long(chief)].blocks[0]
     by_area = [own for own in problem.components if _follows(problem.loading(own), areas)]
     # The areas' own effects leave an autoregression's rho loose, and no one basis suits them all.
-    has_rho = len(time.terms) > 1
-    is_loose = bool(by_area) and has_rho and len(chief.nodes) <= MOST_CELLS
-    if is_loose or not _pays(problem, areas, period, len(chief.nodes)):
+    has_rho, n_cells = len(time.terms) > 1, len(chief.nodes)
+    is_loose = bool(by_area) and has_rho and n_cells <= MOST_CELLS
+    if is_loose or not _pays(problem, areas, period, n_cells):
         return None
     # With equal shares the modes are those of an autoregression at nearly any rho.
     shares = np.bincount(period, information_of(problem), time.size).astype(float)
@@ -79,8 +79,10 @@ def separable(problem: Problem) -> Separable | None:
         elif len(own.nodes) > _MOST_IN_BORDER:
             return None
         else:
-            is_timed = np.array_equal(loading.indices, period) and len(own.nodes) == len(modes)
-            border += [_of_border(own, k, loading, modes if is_timed else None) for k in own.blocks]
+            n = own.covariance.n if own.covariance else 1
+            is_timed = np.array_equal(loading.indices // n, period) and len(own.nodes) == n * len(modes)
+            aligned = np.kron(modes, np.eye(n)) if is_timed else None
+            border += [_of_border(own, block, loading, aligned) for block in own.blocks]
     if sum(own.shape[1] for own in border) + len(problem.regression.mean) > _MOST_IN_BORDER:
         return None
     keys = [
@@ -112,14 +114,15 @@ def _has_one_node(loading: sparse.csr_array) -> bool:
 
 
 def _codes(problem: Problem, interaction: Component) -> tuple[Ints, Ints]:
-    """Each row's area and period."""
-    codes = np.unravel_index(problem.loading(interaction).indices, interaction.shape)
-    return codes[_long(interaction)], codes[1 - _long(interaction)]
+    """Each row's area and period. Each level of an area counts as an area."""
+    n_levels = interaction.covariance.n if interaction.covariance else 1
+    *codes, level = np.unravel_index(problem.loading(interaction).indices, (*interaction.shape[:2], n_levels))
+    return codes[_long(interaction)] * n_levels + level, codes[1 - _long(interaction)]
 
 
 def _is_in_time(problem: Problem, interaction: Component, period: Ints, n_periods: int) -> bool:
     is_same = np.array_equal(_codes(problem, interaction)[1], period)
-    return is_same and min(interaction.shape) == n_periods
+    return is_same and min(interaction.shape[:2]) == n_periods
 
 
 def _follows(loading: sparse.csr_array, groups: Ints) -> bool:
@@ -199,8 +202,13 @@ def _of_interaction(problem: Problem, own: Component, modes: Floats) -> Sheet:
     space, time = own.factors[long].blocks[0], own.factors[1 - long].blocks[0]
     (areas, period), (basis, chosen) = _codes(problem, own), _aligned(_room(time, True), modes)
     basis = _untangled(basis, _usual(time))
-    pairs = [
-        [(b.powers, a.powers) if long else (a.powers, b.powers) for b in time.terms]
+    if own.covariance:
+        space = by_level(space, own.covariance.n, own.covariance.is_diagonal)
+    terms = [
+        [
+            replace(a, powers=b.powers, second_powers=a.powers) if long else replace(a, second_powers=b.powers)
+            for b in time.terms
+        ]
         for a in space.terms
     ]
     return Sheet(
@@ -211,7 +219,7 @@ def _of_interaction(problem: Problem, own: Component, modes: Floats) -> Sheet:
         basis=basis,
         by_area=[sparse.csr_array(term.matrix) for term in space.terms],
         by_mode=[basis.T @ (term.matrix @ basis) for term in time.terms],
-        coefficients=[[coefficient_of(own, *pair) for pair in row] for row in pairs],
+        coefficients=[[coefficient_of(own, term) for term in row] for row in terms],
         normals=null_space(space),
         modes=chosen,
         is_flipped=bool(long),
@@ -226,7 +234,7 @@ def _of_areas(own: Component, block: Block, loading: sparse.csr_array) -> Sheet:
         by_area=[sparse.csr_array(term.matrix) for term in block.terms],
         by_mode=[np.ones((1, 1))],
         coefficients=[
-            [coefficient_of(own, term.powers, term.second_powers)] for term in block.terms
+            [coefficient_of(own, term)] for term in block.terms
         ],
         normals=null_space(replace(block, unpenalised=[])),
         modes=np.zeros(1, np.intp),
@@ -244,7 +252,7 @@ def _of_border(
         loading,
         room if block.basis is None else block.basis @ room,
         [room.T @ (term.matrix @ room) for term in block.terms],
-        [coefficient_of(own, term.powers, term.second_powers) for term in block.terms],
+        [coefficient_of(own, term) for term in block.terms],
     )
 
 

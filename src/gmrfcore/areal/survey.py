@@ -15,6 +15,8 @@ from .._support.types import Floats
 
 LogDensity = Callable[[Floats], Floats]  # of points in rows
 _N_COMPONENTS, _N_ROUNDS = 6, 7
+# Up to so many hyperparameters a simplex finds the mode, and a mixture can be fitted to so many.
+FEW, MOST_FOR_A_MIXTURE = 6, int(__import__("os").environ.get("MM", 14))
 
 
 @record("Mixture")
@@ -55,26 +57,52 @@ class Mixture:
         )
 
 
-def laplace(log_density: LogDensity, start: Floats) -> tuple[Floats, Floats]:
-    """A mode, and the Cholesky factor of the covariance that its curvature gives."""
+def laplace(log_density: LogDensity, start: Floats, is_whole: bool) -> tuple[Floats, Floats]:
+    """A mode, and the Cholesky factor of the covariance that its curvature gives.
+
+    Of many hyperparameters that is diagonal, unless it is asked for whole.
+    """
 
     def cost(theta: Floats) -> float:
         return min(1e100, -log_density(theta[None])[0])
 
     axes = np.eye(len(start))
-    simplex = start + 0.5 * np.vstack([0 * axes[0], axes])
-    options = {"initial_simplex": simplex, "xatol": 0.3, "fatol": 0.2, "maxfev": 60 * len(axes)}
-    best = optimize.minimize(cost, simplex[0], method="Nelder-Mead", options=options)
-    hessian = np.zeros_like(axes)
-    for i, j in zip(*np.tril_indices(len(axes)), strict=True):
-        step = 0.3 * np.maximum(axes[i], axes[j])
-        hessian[i, j] = (cost(best.x + step) + cost(best.x - step) - 2 * best.fun) / 0.09
+    if len(start) <= FEW:
+        simplex = start + 0.5 * np.vstack([0 * axes[0], axes])
+        options = {"initial_simplex": simplex, "xatol": 0.3, "fatol": 0.2, "maxfev": 60 * len(axes)}
+        mode, steps = optimize.minimize(cost, start, method="Nelder-Mead", options=options).x, 0.3 * axes
+    else:
+        mode, sds = _quasi_newton(cost, start)
+        steps = np.diag(sds.clip(None, 0.3))
+    hessian, least, sizes = np.zeros_like(axes), cost(mode), steps.diagonal()
+    for i, j in zip(*np.tril_indices(len(axes) if is_whole or len(start) <= FEW else 0), strict=True):
+        step = np.maximum(steps[i], steps[j])
+        hessian[i, j] = cost(mode + step) + cost(mode - step) - 2 * least
+    if not hessian.any() and len(start) > FEW:
+        return mode, np.diag(sds)
+    hessian /= np.outer(sizes, sizes)
     hessian = np.where(np.abs(hessian) < 1e50, hessian, 10 * axes)  # beside a bound
-    diagonal = np.diag(hessian)
-    hessian = np.where(axes, hessian, (hessian - diagonal - diagonal[:, None]) / 2)
+    ratios = np.diag(hessian) * sizes / sizes[:, None]
+    hessian = np.where(axes, hessian, (hessian - ratios - ratios.T) / 2)
     curvatures, directions = np.linalg.eigh(hessian)
     covariance = directions / np.maximum(np.abs(curvatures), 0.3) @ directions.T
-    return best.x, np.linalg.cholesky(covariance)
+    return mode, np.linalg.cholesky(covariance)
+
+
+def _quasi_newton(cost: Callable[[Floats], float], start: Floats) -> tuple[Floats, Floats]:
+    """A minimum, and the sds along the axes there. The search is scaled by those at the start."""
+
+    def sds(at: Floats) -> Floats:
+        own = cost(at)
+        rises = [cost(at + step) + cost(at - step) - 2 * own for step in 0.2 * np.eye(len(at))]
+        return (np.abs(rises) / 0.04).clip(0.3, 1e6) ** -0.5
+
+    scales = sds(start).clip(None, 0.5)
+    options = {"eps": 0.01, "gtol": 0.1, "ftol": 0, "maxiter": 60, "maxcor": 30}
+    best = optimize.minimize(
+        lambda white: cost(start + scales * white), 0 * start, method="L-BFGS-B", options=options
+    )
+    return start + scales * best.x, sds(start + scales * best.x)
 
 
 def explore(
@@ -86,6 +114,8 @@ def explore(
     far = Mixture(
         np.full(2, 0.5), np.array([mode, mode]), np.array([3 * root, 3 * np.eye(len(mode))])
     )
+    if len(mode) > MOST_FOR_A_MIXTURE:
+        return near.blend(far, 0.3), True
     mixture, proposals = near, []
     points, values = np.zeros((0, len(mode))), np.zeros(0)
     for round_ in range(_N_ROUNDS):

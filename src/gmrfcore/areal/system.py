@@ -1,6 +1,7 @@
 """The latent model in the order of its sparse factor, as _transport.pyx reads it."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -15,7 +16,7 @@ from ..mcmc.adaptation import Reference
 from ..model._likelihood import Likelihood
 from ._transport import Factorizer, Placer
 from .design import DesignTable, design_table
-from .latent import Latent
+from .latent import Arrangement, Latent
 from .stack import StackedAnalysis
 from .terms import TermTable
 
@@ -35,21 +36,44 @@ class Entries:
 
 @dataclass(frozen=True)
 class System:
-    structure: Structure
-    position: Ints  # of each latent node in the factor's order
+    """What a chain needs of any map from (theta, z) to the latent vector."""
+
+    position: Ints  # of each latent node in the kernels' order
+    size: int  # of z
     n_bytes: float  # that a chain needs
     terms: TermTable
-    design: DesignTable
     level: float
+    has_parameter: bool
+    offsets: sparse.csr_array  # one-sided coefficients by rows
+    offset_means: Floats
+
+    def kernels(self, likelihood: Likelihood, reference: Reference) -> tuple[Factorizer, Placer]:
+        raise NotImplementedError
+
+
+def common_to(latent: Arrangement) -> dict[str, Any]:
+    """The fields of a System that follow from the arrangement alone."""
+    return {
+        "terms": latent.table,
+        "level": latent.level,
+        "has_parameter": bool(latent.problem.data.parameters),
+        "offsets": kernel_matrix(latent.offsets.T),
+        "offset_means": latent.offset_means,
+    }
+
+
+@dataclass(frozen=True)
+class FactoredSystem(System):
+    """With one sparse factor."""
+
+    structure: Structure
+    design: DesignTable
     prior: Entries  # the pins included
     prior_pull: Floats
     constraints: Floats  # rows that are orthogonal to x
     pins: Entries  # they make the factor definite along the directions that those remove
     has_noise: bool
-    has_parameter: bool
     diagonal: Ints  # its places among the factor's values
-    offsets: sparse.csr_array  # one-sided coefficients by rows
-    offset_means: Floats
 
     def kernels(self, likelihood: Likelihood, reference: Reference) -> tuple[Factorizer, Placer]:
         return Factorizer(self, likelihood, reference), Placer(self, likelihood)
@@ -71,7 +95,7 @@ def entries_of(
     return Entries(terms[order], rows[order], columns[order], targets[order], table[3, order])
 
 
-def system_of(latent: Latent, orderer: Orderer | None = None) -> System:
+def system_of(latent: Latent, orderer: Orderer | None = None) -> FactoredSystem:
     """Order the model, and find where each entry goes."""
     n_pairs, n_rows = (
         float((np.diff(latent.design.indptr).astype(float) ** 2).sum()),
@@ -95,20 +119,17 @@ def system_of(latent: Latent, orderer: Orderer | None = None) -> System:
         own, greatest = diagonals[constraint.term][node], diagonals[constraint.term].max()
         weight = _PIN * np.where(own > 1e-9 * greatest, own, greatest)  # an island has no entry
         pins.append((constraint.term, sparse.coo_array((weight, (node, node)))))
-    return System(
+    return FactoredSystem(
+        **common_to(latent),
+        size=latent.n + n_rows * (latent.noise_owner is not None),
         structure=analysis.structure,
         position=position,
         n_bytes=n_bytes,
-        terms=latent.table,
-        design=design_table(latent.design, analysis),
-        level=latent.level,
+        design=design_table(latent.design, analysis, latent.scale_terms),
         prior=entries_of([*pins, *enumerate(matrices)], analysis),
         prior_pull=latent.prior_pull[analysis.order],
         constraints=constraints,
         pins=entries_of(pins, analysis),
         diagonal=analysis.locate(*[np.arange(latent.n, dtype=np.intc)] * 2),
-        offsets=kernel_matrix(latent.offsets.T),
-        offset_means=latent.offset_means,
         has_noise=latent.noise_owner is not None,
-        has_parameter=bool(latent.problem.data.parameters),
     )

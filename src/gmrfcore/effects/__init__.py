@@ -1,6 +1,6 @@
 """Random effects, for `ArealModel` and `LatticeModel`.
 
-Every effect takes these keywords.
+Every effect takes these keywords. `Multivariate` and `Shared` leave some to the effect inside them.
 
 precision, variance, sd : Prior or float
     At most one of them. By default the standard deviation is exponential, and exceeds 1 with
@@ -24,6 +24,7 @@ IID(sd=HalfNormal(sd=1))
 from ._base import Effect as Effect
 from ._custom import Custom
 from ._interaction import Interaction
+from ._levels import Multivariate, Shared
 from ._single import BYM2, ICAR, IID, Leroux, ProperCAR
 from ._smooth import Smooth
 from ._timed import AR1, RandomWalk
@@ -36,7 +37,9 @@ __all__ = [
     "Custom",
     "Interaction",
     "Leroux",
+    "Multivariate",
     "ProperCAR",
     "RandomWalk",
+    "Shared",
     "Smooth",
 ]

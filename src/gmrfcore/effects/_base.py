@@ -23,6 +23,7 @@ from ..priors import Prior, Uniform
 
 Given = Prior | float | None
 ByRow = ArrayLike | str | None  # text names a column
+Attached = tuple[Component, sparse.csr_array]  # with its loading
 Reading = tuple[Indexed, Column, sparse.csr_array]
 
 
@@ -31,6 +32,7 @@ class Effect:
 
     _floor: float | None = None  # of rho
     _floor_allowed = False
+    _is_by_level = False  # whether it has `by`, and so cannot be a part of another
     _role: Role = ""  # of its index
     _graph: Graph
     _index_name: str | None = None
@@ -58,6 +60,10 @@ class Effect:
         """How the log determinant of the precision depends on rho, up to a constant."""
         raise NotImplementedError
 
+    def _log_prior(self) -> Callable[[float], float]:
+        """Of rho, if its prior depends on the graph and so is not among the samplers' forms."""
+        raise NotImplementedError
+
     def _read_own(self, ids: Array, name: str) -> Reading:
         """The same as `_read`, for rows with these labels and no index."""
         return self._read(list(range(len(ids))), f"The index of {name!r}")
@@ -75,9 +81,13 @@ class Effect:
     def _inputs(self, name: str) -> dict[str, object]:
         return {f"the index of {name!r}": self._index, f"the weights of {name!r}": self._weights}
 
+    def _attach_all(self, name: str, used: UsedColumns, data: Observations) -> list[Attached]:
+        """Most effects are one component."""
+        return [self._attach(name, used, data)]
+
     def _attach(
         self, name: str, used: UsedColumns, data: Observations, side: str = ""
-    ) -> tuple[Component, sparse.csr_array]:
+    ) -> Attached:
         """Its component and its loading. `side` tells the factors of an interaction apart."""
         label = f"The index of {name!r}"
         mapper: Mapper
@@ -93,18 +103,19 @@ class Effect:
             mapper = dataclasses.replace(found, column=key)
         self._check_reach(name, found, loading.T @ data.informative > 0, bool(side))
         rho = self._correlation(f"{name}_rho{side}")
+        prior = self._log_prior if rho and rho.standing_for else None
         component = Component(
             name=name,
             mapper=mapper,
             blocks=self._blocks(found),
             precision=self._spread.hyperparameter(name, 1),
-            rho=Rho(rho, functools.partial(self._logdet, found.nodes)) if rho else None,
+            rho=Rho(rho, functools.partial(self._logdet, found.nodes), prior) if rho else None,
         )
         return self._sized(component, loading, used, data)
 
     def _sized(
         self, component: Component, loading: sparse.csr_array, used: UsedColumns, data: Observations
-    ) -> tuple[Component, sparse.csr_array]:
+    ) -> Attached:
         """With its weights, and a precision whose default suits them and the data."""
         name, weights, size = component.name, None, 1.0
         if self._weights is not None:
@@ -152,5 +163,5 @@ def attach(
     effects: Mapping[str, Effect], used: UsedColumns, data: Observations
 ) -> tuple[list[Component], dict[str, sparse.csr_array]]:
     """Their components, and their loadings by name. Their columns join those used."""
-    pairs = {name: effect._attach(name, used, data) for name, effect in effects.items()}
-    return [pair[0] for pair in pairs.values()], {name: pair[1] for name, pair in pairs.items()}
+    pairs = [pair for name, own in effects.items() for pair in own._attach_all(name, used, data)]
+    return [own for own, _ in pairs], {own.name: loading for own, loading in pairs}

@@ -14,7 +14,7 @@ from ..model.hyperparameters import Spread
 from ..model.kronecker import structure_of
 from ..model.mappers import Product, row_products
 from ..model.observations import Observations
-from ._base import ByRow, Effect, Given
+from ._base import Attached, ByRow, Effect, Given
 from ._single import BYM2
 from ._smooth import Smooth
 
@@ -57,6 +57,8 @@ class Interaction(Effect):
             label = f"The {place} factor, {type(factor).__name__},"
             if not isinstance(factor, Effect):
                 raise TypeError(f"{label} is not one of gmrfcore.effects.")
+            if factor._is_by_level:
+                raise ValueError(f"{label} cannot be one. Put the Interaction inside it.")
             if isinstance(factor, BYM2 | Interaction):
                 raise ValueError(
                     f"{label} has no single structure to multiply. Use Leroux, or add one "
@@ -83,14 +85,14 @@ class Interaction(Effect):
 
     def _attach(
         self, name: str, used: UsedColumns, data: Observations, side: str = ""
-    ) -> tuple[Component, sparse.csr_array]:
+    ) -> Attached:
         factors, loadings = zip(
             *(own._attach(name, used, data, k) for k, own in zip("12", self._factors, strict=True)),
             strict=True,
         )
         blocks = [factor.blocks[0] for factor in factors]
-        first, second = (
-            dataclasses.replace(factor, rho=_repeated(factor.rho, other.rank))
+        first, second = (  # a factor's determinant enters once for each dimension of the other
+            dataclasses.replace(factor, rho=factor.rho and factor.rho.repeated(other.rank))
             for factor, other in zip(factors, blocks[::-1], strict=True)
         )
         component = dataclasses.replace(
@@ -106,13 +108,3 @@ class Interaction(Effect):
     def __repr__(self) -> str:
         parts = [*map(repr, self._factors), str(self._spread)]
         return f"Interaction({', '.join(filter(None, parts))})"
-
-
-def _repeated(rho: Rho | None, times: int) -> Rho | None:
-    """A factor's determinant enters once for each dimension of the other."""
-    return rho and Rho(rho.parameter, functools.partial(_times, rho.logdet, times))
-
-
-def _times(make: Callable[[], Callable[[float], float]], times: int) -> Callable[[float], float]:
-    logdet = make()
-    return lambda rho: times * logdet(rho)

@@ -152,17 +152,12 @@ class BYM2(_OnGraph):
         ]
 
     def _logdet(self, nodes: Array) -> Callable[[float], float]:
-        rank, share = self._intrinsic(False).rank, self._rho
-        prior = (
-            log_share_prior(share, self._intrinsic(True)) if isinstance(share, PCShare) else None
-        )
+        rank = self._intrinsic(False).rank
+        return lambda rho: -rank * math.log(rho) - len(nodes) * math.log1p(-rho)
 
-        def logdet(rho: float) -> float:
-            """A prior that depends on the graph is not among the samplers' forms, so it is here."""
-            total = -rank * math.log(rho) - len(nodes) * math.log1p(-rho)
-            return total + 2 * prior(rho) if prior else total
-
-        return logdet
+    def _log_prior(self) -> Callable[[float], float]:
+        assert isinstance(self._rho, PCShare)
+        return log_share_prior(self._rho, self._intrinsic(True))
 
     def _correlation(self, name: str) -> Correlation | None:
         if isinstance(self._rho, PCShare):

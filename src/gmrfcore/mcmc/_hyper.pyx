@@ -6,7 +6,7 @@ from numpy.random cimport bitgen_t
 from gmrfcore._support.random cimport random_standard_gamma, random_standard_normal
 
 cdef enum:
-    DEGREES_OF_FREEDOM = 6
+    LEAST_DEGREES = 6
 
 
 cdef double student_step(
@@ -18,8 +18,9 @@ cdef double student_step(
     It draws the t's scale given theta, then steps under that normal. `root` is lower triangular.
     """
     cdef int i, j
-    cdef double before = DEGREES_OF_FREEDOM, after = DEGREES_OF_FREEDOM, spread
-    cdef double shape = (DEGREES_OF_FREEDOM + n) / 2.0
+    # In many dimensions a heavy tail would put most proposals at the wrong distance.
+    cdef double degrees = max(LEAST_DEGREES, 3 * (n - 4))
+    cdef double before = degrees, after = degrees, spread, shape = (degrees + n) / 2
     for i in range(n):
         proposal[i] = theta[i] - centre[i]
         for j in range(i):

@@ -123,7 +123,7 @@ def _score(
         [bias, variance, bias + variance, (low <= truth) & (truth <= high), high - low]
     )
     rhat = np.fmax.reduce(np.concatenate([np.ravel(posterior.rhat(name)) for name in posterior]))
-    waic = criteria.waic(model._observations, risk, parameters)[0]
+    waic = criteria.waic(model._observations, [(risk, parameters)])[0]
     return (
         scores,
         [posterior.dic()["p_dic"], waic["p_waic"], rhat],

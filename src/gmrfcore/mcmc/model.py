@@ -13,6 +13,7 @@ from .._support.types import Array, Bools
 from ..inputs import doubles
 from ..inputs.columns import Column
 from ..model.components import is_identity
+from ..model.mappers import ByLevel, Product, without_levels
 from ..model.observations import Observations
 from ..model.problem import Problem
 from ..model.regression import Regression
@@ -83,7 +84,7 @@ def require_level(fixed: Regression, data: Observations) -> None:
 
 def check_distinct(names: list[str], effects: list[str]) -> None:
     """Refuse an effect whose draws or dimensions would have one of these names, or a usual one."""
-    names = [*names, *effects, *(f"{own}_id{k}" for own in effects for k in ("", 1, 2)), *_RESERVED]
+    names = [*names, *effects, *(own + dim for own in effects for dim in ("_id", "_id1", "_id2")), *_RESERVED]
     for name in names:
         if names.count(name) > 1:
             raise ValueError(f"The name {name!r} would mean two things; rename that effect.")
@@ -126,16 +127,30 @@ def label_components(context: Context, problem: Problem) -> None:
     """Give the context the problem's columns, and the labels of its components' nodes."""
     context.columns = columns = dict(problem.data.columns)
     rows = context.dims["risk"]
+
+    def label(dim: str, labels: Array, keys: list[str]) -> str:
+        context.coords[dim] = labels
+        for key in columns.keys() & set(keys):
+            columns[key] = dataclasses.replace(columns[key], dims=(*columns[key].dims, dim))
+        return dim
+
     for component in problem.components:
-        name, parts = component.name, component.factors or (component,)
-        is_own = is_identity(problem.loading(component)) and not component.factors
+        name, mapper = component.name, without_levels(component.mapper)
+        is_own = is_identity(problem.loading(component)) and len(component.shape) == 1
         if is_own and component.nodes.tolist() == context.coords[rows[0]].tolist():
             context.dims[name] = rows
             continue
-        own = "knot" if isinstance(component.mapper, Spline) else "id"
-        sides = "12" if component.factors else [""]
-        context.dims[name] = tuple(f"{name}_{own}{side}" for side in sides)
-        for dim, part in zip(context.dims[name], parts, strict=True):
-            context.coords[dim] = part.nodes
-            for key in columns.keys() & set(part.mapper.inputs * part.mapper.has_levels):
-                columns[key] = dataclasses.replace(columns[key], dims=(*columns[key].dims, dim))
+        own = "knot" if isinstance(mapper, Spline) else "id"
+        parts = zip("12", mapper.factors, strict=True) if isinstance(mapper, Product) else [("", mapper)]
+        context.dims[name] = tuple(
+            label(f"{name}_{own}{side}", part.nodes, part.inputs * part.has_levels) for side, part in parts
+        )
+        if component.covariance and isinstance(by := component.mapper, ByLevel):
+            level, other = label(f"{name}_level", by.levels, [by.column]), label(f"{name}_level2", by.levels, [])
+            context.dims[name] += (level,)
+            context.dims |= zip(component.covariance.names, [(level,), (level, other)], strict=True)
+    for shared in problem.loadings:
+        level = label(f"{shared.name}_level", shared.levels, [shared.column])
+        context.dims |= dict.fromkeys(shared.arrays, (level,))
+        if shared.parts:
+            context.dims[shared.name] = context.dims[shared.like] if shared.like else rows

@@ -1,7 +1,7 @@
 """A random effect as the samplers see it: Gaussian blocks, hyperparameters and a mapper."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +10,7 @@ from scipy import sparse
 from .._support.types import Array, Floats, Ints, Sparse
 from ..inputs.covariates import Number
 from .hyperparameters import Correlation, Hyperparameter
+from .levels import Covariance, Loadings
 from .mappers import Mapper
 
 
@@ -29,6 +30,7 @@ class Term:
     matrix: Sparse
     powers: Powers = NO_POWERS
     second_powers: Powers = NO_POWERS  # of an interaction's second rho
+    pair: tuple[int, int] | None = None  # the entry of a precision between levels that multiplies it
 
 
 @dataclass(frozen=True)
@@ -57,6 +59,17 @@ class Rho:
     parameter: Correlation
     # Makes the function of it that is added to the log determinant of the precision matrix.
     logdet: Callable[[], Callable[[float], float]]
+    # And that of a log prior, where the parameter's own stands for one that depends on a graph.
+    log_prior: Callable[[], Callable[[float], float]] | None = None
+    copies: int = 1  # of the matrix that `logdet` is of
+
+    def repeated(self, times: int) -> "Rho":
+        return replace(self, copies=self.copies * times)
+
+    def function(self) -> Callable[[float], float]:
+        """All that it adds to the log determinant."""
+        logdet, prior = self.logdet(), self.log_prior and self.log_prior()
+        return lambda rho: self.copies * logdet(rho) + (2 * prior(rho) if prior else 0)
 
 
 @dataclass(frozen=True)
@@ -70,6 +83,9 @@ class Component:
     rho: Rho | None
     weights: Number | None = None  # that multiply it, row by row
     factors: "tuple[Component, ...]" = ()  # of an interaction; `rho` is then the first's
+    covariance: Covariance | None = None  # between its levels; `precision` is then fixed at 1
+    copy: "Component | None" = None  # then, that of one level
+    loadings: Loadings | None = None  # that multiply it, by the level of each row
 
     @property
     def nodes(self) -> Array:
@@ -81,7 +97,9 @@ class Component:
 
     @property
     def hyperparameters(self) -> list[Hyperparameter]:
-        return [self.precision, *(rho.parameter for rho in self.rhos if rho)]
+        sizes = self.covariance.members if self.covariance else [self.precision]
+        own = [*sizes, *(rho.parameter for rho in self.rhos if rho)]
+        return own + (self.loadings.members if self.loadings else [])
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -26,16 +26,28 @@ class Summand:
     # The names of the draws that new nodes need.
     precision: str | None = None
     rhos: tuple[str | None, str | None] = None, None
+    correlation: str | None = None  # between its levels
+    loading: tuple[str, str, Array] | None = None  # the draws that multiply it, by a column's levels
 
     @classmethod
     def of(cls, component: Component) -> "Summand":
         first, second = (rho.parameter.name if rho else None for rho in component.rhos)
-        precision = component.precision.name
-        return cls(component.name, component.mapper, component.weights, precision, (first, second))
+        between, by = component.covariance, component.loadings
+        precision, correlation = between.names if between else (component.precision.name, None)
+        loading = (*by.arrays, by.column, by.levels) if by else None
+        own = component.name, component.mapper, component.weights
+        return cls(*own, precision, (first, second), correlation, loading)  # type: ignore[arg-type]
+
+    @property
+    def needs(self) -> list[str]:
+        """The arrays of draws that it takes."""
+        between = [self.precision, self.correlation] if self.correlation else []
+        return list(filter(None, [self.name, *between, self.loading and self.loading[0]]))
 
     @property
     def inputs(self) -> list[str]:
-        return self.mapper.inputs + (self.weights.inputs if self.weights else [])
+        by = [self.loading[1]] if self.loading else []
+        return self.mapper.inputs + (self.weights.inputs if self.weights else []) + by
 
 
 @record("FieldPrior")

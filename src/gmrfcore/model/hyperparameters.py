@@ -3,14 +3,14 @@
 import enum
 import math
 from collections.abc import Sequence
-from typing import TypeVar
+from typing import Protocol, TypeVar
 
 import numpy as np
 from scipy import special
 
 from .._support import checks
 from .._support.types import Draws, Floats, Identity
-from ..priors import Improper, PCPrecision, PCShare, Prior, Uniform, is_flat
+from ..priors import LKJ, Improper, PCPrecision, PCShare, Prior, Uniform, is_flat
 from ._hyperparameters import Table
 
 # Positive quantities stay within exp(+-60) of 1 or of their typical size, so that their squares
@@ -187,6 +187,8 @@ class Loading(Hyperparameter):
 def _prior_or_none(given: object, name: str) -> Prior | None:
     if isinstance(given, PCShare):
         raise ValueError(f"PCShare is a prior for the rho of effects.BYM2, and not for {name}.")
+    if isinstance(given, LKJ):
+        raise ValueError(f"LKJ is a prior for the correlations between levels, and not for {name}.")
     if isinstance(given, Prior):
         return given
     try:
@@ -226,11 +228,23 @@ class Spread:
         return "" if self.given is None else f"{self.keyword}={self.given}"
 
 
+class Group(Protocol):
+    """Hyperparameters that are drawn as arrays, and not one by one. See levels.py."""
+
+    @property
+    def members(self) -> list[Hyperparameter]: ...
+
+    @property
+    def arrays(self) -> dict[str, tuple[tuple[int, ...], list[Hyperparameter]]]: ...
+
+    def draws(self, values: Floats) -> Draws: ...
+
+
 class Hyperparameters:
     """A model's table of them. `theta` is the vector of the free ones' coordinates."""
 
-    def __init__(self, members: Sequence[Hyperparameter]) -> None:
-        self.members = list(members)
+    def __init__(self, members: Sequence[Hyperparameter], groups: Sequence[Group] = ()) -> None:
+        self.members, self.groups = list(members), list(groups)
         self.free = [member for member in members if member.prior is not None]
         self.fixed = {member.name: member.fixed for member in members if member.prior is None}
 
@@ -240,7 +254,32 @@ class Hyperparameters:
 
     def values(self, theta: Floats) -> Draws:
         """Every hyperparameter by name, on its own scale, from one theta or several in rows."""
-        return self.fixed | {m.name: m.value(t) for m, t in zip(self.free, theta.T, strict=True)}
+        values = {m.name: m.value(t) for m, t in zip(self.free, theta.T, strict=True)}
+        return self.gathered(self.fixed | values, theta.shape[:-1])
+
+    def gathered(self, values: Draws, shape: tuple[int, ...]) -> Draws:
+        """With each group's arrays in the place of its members, whose draws have this shape."""
+        values = dict(values)
+        for group in self.groups:
+            columns = [np.broadcast_to(values.pop(own.name), shape) for own in group.members]
+            values |= group.draws(np.stack(columns, -1))
+        return values
+
+    @property
+    def arrays(self) -> dict[str, tuple[tuple[int, ...], list[Hyperparameter]]]:
+        """The shape of each of the draws, and the members that they follow from."""
+        owners = {own: group.arrays for group in self.groups for own in group.members}
+        parts = (owners.get(own) or {own.name: ((), [own])} for own in self.members)
+        return {name: own for part in parts for name, own in part.items()}
+
+    @property
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        return {name: shape for name, (shape, _) in self.arrays.items()}
+
+    @property
+    def constants(self) -> list[str]:
+        """The draws that are wholly fixed."""
+        return [k for k, (_, own) in self.arrays.items() if not any(m.prior for m in own)]
 
     def kernel(self) -> Table:
         """The priors of the free ones."""

@@ -1,4 +1,4 @@
-"""The block of an interaction, from those of its two factors."""
+"""The block of an interaction, from those of its two factors; and that of an effect by level."""
 
 import dataclasses
 
@@ -63,6 +63,27 @@ def product(first: Block, second: Block) -> Block:
     identity = np.eye(len(copies))
     return dataclasses.replace(
         block, normals=np.kron(null, identity) if short else np.kron(identity, null)
+    )
+
+
+def by_level(block: Block, n: int, is_diagonal: bool) -> Block:
+    """With a copy of each node for each of n levels. A term has one entry of their precision."""
+    eye = sparse.eye_array(n, format="csr")
+    pairs = [(j, k) for j in range(n) for k in range(j * is_diagonal, j + 1)]
+    n_entries = sum(sparse.coo_array(term.matrix).nnz for term in block.terms)
+    require_memory(200.0 * n_entries * len(pairs), "This multivariate effect", "Use fewer levels.")
+    units = [((eye[:, [j]] @ eye[[k]] + eye[:, [k]] @ eye[[j]]) / (1 + (j == k))) for j, k in pairs]
+    return Block(
+        terms=[
+            dataclasses.replace(term, matrix=sparse.kron(term.matrix, unit, "csr"), pair=pair)
+            for term in block.terms
+            for unit, pair in zip(units, pairs, strict=True)
+        ],
+        rank=n * block.rank,
+        sums=[n * nodes + level for nodes in block.sums for level in range(n)],
+        unpenalised=[np.kron(line, unit) for line in block.unpenalised for unit in np.eye(n)],
+        normals=None if block.normals is None else np.kron(block.normals, np.eye(n)),
+        basis=None if block.basis is None else sparse.kron(block.basis, eye, "csr"),
     )
 
 

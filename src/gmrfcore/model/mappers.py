@@ -216,3 +216,46 @@ class Product(Mapper):
             noise = first.extended(noise, more, new[0], rhos[0]).swapaxes(1, 2)
             known = second.extended(known, sd * noise, new[1], rhos[1])
         return known
+
+
+@record("ByLevel")
+@dataclass(frozen=True)
+class ByLevel(Mapper):
+    """A copy of another's nodes for each level of a column. The level is the last axis."""
+
+    inner: Mapper
+    column: str
+    levels: Array
+
+    @property
+    def inputs(self) -> list[str]:
+        return [*self.inner.inputs, self.column]
+
+    @property
+    def nodes(self) -> Array:  # type: ignore[override]
+        return np.arange(math.prod(self.shape))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return *self.inner.shape, len(self.levels)
+
+    def place(self, rows: NewRows, name: str) -> Placement:
+        loading, new = self.inner.place(rows, name)
+        codes = rows.columns[self.column].among(self.levels, f"Column {self.column!r}")
+        return Placement(row_products(loading, one_each(codes, len(self.levels))), new)
+
+    def complete(
+        self, known: Floats, sd: Floats, new: Any, rhos: Rhos, rng: np.random.Generator
+    ) -> Floats:
+        """`sd` has each draw's root of the covariance, which mixes independent copies."""
+        n, n_levels = len(known), len(self.levels)
+        white = np.linalg.solve(sd, known.reshape(n, -1, n_levels).swapaxes(1, 2))
+        copies = [
+            self.inner.complete(own.reshape(known.shape[:-1]), np.ones((n, 1, 1)), new, rhos, rng)
+            for own in white.swapaxes(0, 1)
+        ]
+        return np.stack(copies, -1).reshape(n, -1, n_levels) @ sd.swapaxes(1, 2)
+
+
+def without_levels(mapper: Mapper) -> Mapper:
+    return mapper.inner if isinstance(mapper, ByLevel) else mapper

@@ -25,6 +25,7 @@ from ..inputs.covariates import Covariate
 from .components import Component
 from .field import Field, Layers
 from .hyperparameters import Hyperparameter, Hyperparameters, Loading
+from .levels import Loadings
 from .observations import Observations
 from .regression import Regression
 from .splines import SmoothLayer
@@ -137,9 +138,14 @@ class Problem:
         members = [member for component in self.components for member in component.hyperparameters]
         if field := self.lattice_field:
             members = [field.precision, field.range, *members, *filter(None, [field.persistence])]
-        return Hyperparameters(
-            [*members, *self.data.parameters, *filter(None, [self.data.field_loading])]
-        )
+        members += [*self.data.parameters, *filter(None, [self.data.field_loading])]
+        groups = [own.covariance or own.loadings for own in self.components]
+        return Hyperparameters([*dict.fromkeys(members)], [*dict.fromkeys(filter(None, groups))])
+
+    @property
+    def loadings(self) -> list[Loadings]:
+        """Those of its shared effects."""
+        return list(dict.fromkeys(own.loadings for own in self.components if own.loadings))
 
     def loading(self, component: Component) -> sparse.csr_array:
         return self.data.loadings[component.name]
@@ -147,10 +153,10 @@ class Problem:
     def free_lines(self) -> dict[str, Floats]:
         """By row, the straight line that a component's prior leaves free."""
         return {
-            component.name: self.loading(component) @ line
+            component.name + f" (level {k + 1})" * bool(component.covariance): self.loading(component) @ line
             for component in self.components
             for block in component.blocks
-            for line in block.unpenalised
+            for k, line in enumerate(block.unpenalised)
         }
 
     def observing(self, observations: Observations) -> "Problem":

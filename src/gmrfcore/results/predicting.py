@@ -56,7 +56,7 @@ def predictor_of(
 ) -> Floats:
     """An array (chain, draw, row)."""
     needed = ["coef"] * any(own.outputs for own in description.covariates)
-    for name in [*needed, *(summand.name for summand in description.summands)]:
+    for name in [*needed, *(k for summand in description.summands for k in summand.needs)]:
         if name not in draws:
             raise ValueError(f"predict needs the draws of {name!r}; add it to keep= and fit again.")
     shape = next(iter(draws.values())).shape[:2]

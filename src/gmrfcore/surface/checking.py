@@ -63,6 +63,11 @@ def require_proper(problem: Problem) -> None:
 
 def _check_effects(problem: Problem) -> None:
     for own in problem.row_effects:
+        if own.covariance or own.loadings:
+            raise ValueError(
+                f"A LatticeModel cannot take the effect {own.name!r}, because Multivariate and Shared "
+                "are for ArealModel. For a surface of each disease, use outcome=."
+            )
         if own.factors or own.rho or len(own.blocks) > 1 or own.blocks[0].basis is not None:
             raise ValueError(
                 f"A LatticeModel cannot take the effect {own.name!r}. It takes IID, RandomWalk, "
