@@ -400,11 +400,11 @@ cdef class Engine:
 
     def __init__(
         self, Position at, *, ThetaMove theta_move, MixtureMove mixture_move, FieldMove field_move,
-        RivalMove rival_move, SliceMove slice_move, int most_moves,
+        RivalMove rival_move, SliceMove slice_move, int n_moves,
     ):
         self.at, self.theta_move, self.field_move = at, theta_move, field_move
         self.mixture_move, self.rival_move, self.slice_move = mixture_move, rival_move, slice_move
-        self.n_moves, self.n_sweeps = min((len(at.theta) + 1) // 2, most_moves), 1
+        self.n_moves, self.n_sweeps = n_moves, 1
 
     def tune(self, rng, double[:, ::1] thetas, reference):
         """Make an iteration for each row of `thetas`, and add to the reference's sums."""

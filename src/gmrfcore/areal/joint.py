@@ -1,6 +1,7 @@
 """The default sampler of `ArealModel`. _joint.pyx has the moves; this starts and tunes them."""
 
 import copy
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -82,7 +83,10 @@ class LatentSampler(Sampler):
             self.latent.shapes() | {"risk": self.problem.observations.values.shape} | self.stats
         )
         self.recipe = recipe_of(problem)
-        self.default_warmup = 200 if len(problem.hyper.free) < 3 else 400
+        n_free = len(problem.hyper.free)
+        self.default_warmup, self.n_moves = 200 if n_free < 3 else 400, (n_free + 1) // 2
+        if problem.hyper.groups:  # each proposal is dear, and the survey leaves little to learn
+            self.default_warmup, self.n_moves = 200, math.ceil(n_free / int(__import__("os").environ.get("MV", 8)))
 
     def prepare(self, states: Sequence[State | None], warmup: int) -> None:
         """Survey the posterior. The seed is fixed, so the result follows from the data alone."""
@@ -260,7 +264,7 @@ class LatentChain(CompiledChain):
             field_move=FieldMove(at, state, _TARGET_OF_MANY if has_many else _TARGET),
             rival_move=RivalMove(at, *self.sampler.rivals),
             slice_move=SliceMove(at, system.offset_means),
-            most_moves=int(__import__("os").environ.get("MV", 2)) if len(state.theta) > FEW else FEW,
+            n_moves=self.sampler.n_moves,
         )
         self.factorizer.n_searches, self.engine.n_sweeps = state.n_searches, state.n_sweeps
         if state.drift is not None:

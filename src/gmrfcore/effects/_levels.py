@@ -12,12 +12,12 @@ from scipy import sparse
 
 from .. import priors
 from .._support.types import Ints
-from ..inputs import levels, matching
+from ..inputs import matching
 from ..inputs.columns import Column, UsedColumns, pick
 from ..model import kronecker
 from ..model.components import Component
 from ..model.hyperparameters import Hyperparameter, Spread
-from ..model.levels import Covariance, Loadings, Spreads, check_correlation, check_levels
+from ..model.levels import Covariance, Loadings, Spreads, check_correlation, read_levels
 from ..model.mappers import ByLevel, one_each, row_products
 from ..model.observations import Observations
 from ._base import Attached, Effect, Given
@@ -57,10 +57,7 @@ class _ByLevel(Effect):
         return {f"by of {name!r}": self._index} | {k: v for own in parts for k, v in own.items()}
 
     def _levels(self, name: str, used: UsedColumns, data: Observations) -> tuple[str, Column]:
-        label = f"by of {name!r}"
-        items = matching.column(self._index, used.ids, label)
-        column = Column(*levels.factor(items, label, levels.categories(self._index)))
-        check_levels(column.levels, column.codes, data.informative, label)
+        column = read_levels(self._index, used.ids, data.informative, f"by of {name!r}")
         return used.add(column, self._index_name, f"{name}_level"), column
 
 

@@ -12,8 +12,8 @@ from . import levels, matching, times
 
 ROW = ""  # the key of the rows' own labels, which no name of a user's can take
 # An "area" is the nodes of a graph, a "time" those of a walk or the periods of a lattice, and a
-# "factor" is any other side of an interaction.
-Role = Literal["", "area", "time", "factor"]
+# "factor" is any other side of an interaction. An "outcome" tells several diseases apart.
+Role = Literal["", "area", "time", "factor", "outcome"]
 
 
 @record("Column")
@@ -92,7 +92,7 @@ class UsedColumns(dict[str, Column]):
 
 def _rank(column: Column) -> int:
     """Of two readings of one column, that which says more is kept."""
-    return -1 if column.is_number else ("", "factor", "time", "area").index(column.role)
+    return -1 if column.is_number else ("", "factor", "outcome", "time", "area").index(column.role)
 
 
 def pick(given: Any, data: Any, label: str) -> tuple[Any, str | None]:

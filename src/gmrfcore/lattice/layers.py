@@ -84,7 +84,8 @@ class Variable:
 def read_variable(kind: Spatial, mesh: Mesh, periods: Periods, name: str) -> Variable:
     """It is a factor if any of its layers has classes, unless those are only 0 and 1."""
     label = f"covariates[{name!r}]"
-    given = kind.by_period(periods.times, label) if isinstance(kind, Series) else [kind] * periods.n
+    given = kind.by_period(periods.times, label) if isinstance(kind, Series) else [kind]
+    given = [own for own in given for _ in range(periods.n // len(given))]
     distinct = {id(own): own for own in given}
     found = {key: read_layer(own, mesh, label) for key, own in distinct.items()}
     layers = {key: layer for key, (layer, _) in found.items()}

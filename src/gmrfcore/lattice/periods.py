@@ -1,9 +1,11 @@
 """A lattice whose rows belong to periods.
 
-The periods' lattices are stacked: node j of period t is number t * size + j.
+The periods' lattices are stacked: node j of period t is number t * size + j. With several outcomes,
+each time has a period for each of them, one after another.
 """
 
-from dataclasses import dataclass, field
+import math
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -27,10 +29,43 @@ class Periods:
     of_row: Ints
     area: Ints  # rows that cover the same cells in the same shares have the same number
     calendar: Calendar = field(default_factory=Calendar)
+    outcomes: Array | None = None
+
+    @property
+    def axes(self) -> dict[str, Array]:
+        """The labels of the periods, which are in row-major order."""
+        axes = {"time": self.times, "outcome": self.outcomes}
+        return {name: labels for name, labels in axes.items() if labels is not None}
+
+    @property
+    def n_outcomes(self) -> int:
+        return 1 if self.outcomes is None else len(self.outcomes)
+
+    def told(self, period: int) -> str:
+        """In words."""
+        places = np.unravel_index(period, [len(own) for own in self.axes.values()])
+        pairs = zip(self.axes.items(), places, strict=True)
+        return " and ".join(f"{name} {own.tolist()[k]!r}" for (name, own), k in pairs)
+
+    def by_outcome(self, column: Column) -> "Periods":
+        """Each of these periods split by a column's levels."""
+        n = len(column.levels)
+        own = replace(self, of_row=self.of_row * n + column.codes, outcomes=column.levels)
+        if own.n > MOST_PERIODS:
+            raise ValueError(
+                f"There are {self.n} times by {n} outcomes, and the limit is {MOST_PERIODS} "
+                "surfaces. Pool periods."
+            )
+        for period in np.setdiff1d(np.arange(own.n), own.of_row):
+            raise ValueError(
+                f"There is no row for {own.told(period)}, and every outcome needs one at every "
+                "time. Add one with a missing value, and give intercept a Normal prior."
+            )
+        return own
 
     @property
     def n(self) -> int:
-        return 1 if self.times is None else len(self.times)
+        return math.prod(map(len, self.axes.values()))
 
     @property
     def gaps(self) -> Floats:
@@ -57,7 +92,7 @@ class Periods:
 
     def meshes(self, mesh: Mesh) -> list[Mesh]:
         """Each period's own."""
-        if self.times is None:
+        if not self.axes:
             return [mesh]
         return [mesh.take(rows, mesh.regions.ids[rows]) for rows in self.rows()]
 

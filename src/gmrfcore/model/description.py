@@ -63,6 +63,7 @@ class FieldPrior:
     area: str
     at: str | None = None  # the name that the rows' places came under
     all_times: Array | None = None  # of every source, if there are several
+    outcome: str | None = None  # the key of the column of diseases
 
 
 @record("Description")

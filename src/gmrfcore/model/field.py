@@ -14,6 +14,7 @@ from ..lattice.layers import Layer
 from ..lattice.mesh import Mesh
 from ..lattice.periods import Periods
 from .hyperparameters import Hyperparameter
+from .levels import Covariance
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,7 @@ class Field:
     precision: Hyperparameter
     range: Hyperparameter
     persistence: Hyperparameter | None  # from one period to the next
+    covariance: Covariance | None = None  # between outcomes; `precision` is then the first one's
 
     @functools.cached_property
     def meshes(self) -> list[Mesh]:

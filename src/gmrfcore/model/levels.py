@@ -11,13 +11,17 @@ from scipy import linalg, sparse
 from .. import priors
 from .._support import checks
 from .._support.types import Array, Bools, Draws, Floats, Ints
+from ..inputs import matching
+from ..inputs.columns import Column
+from ..inputs.levels import categories, factor
 from .hyperparameters import Correlation, Hyperparameter, Loading, Spread
 
 MOST_LEVELS = 16  # see _support/covariance.pxd
 
 
-def check_levels(levels: Array, codes: Ints, has_data: Bools, label: str) -> None:
+def read_levels(given: object, ids: Array, has_data: Bools, label: str) -> Column:
     """Refuse too few or too many, and one of which nothing is known."""
+    levels, codes = factor(matching.column(given, ids, label), label, categories(given))
     if len(levels) < 2:
         raise ValueError(
             f"{label} has a single level, {levels.tolist()[0]!r}. For one disease, leave it out."
@@ -33,6 +37,7 @@ def check_levels(levels: Array, codes: Ints, has_data: Bools, label: str) -> Non
                 f"{label} has the level {level!r}, but no data for it: every row is missing or "
                 "empty. Drop its rows."
             )
+    return Column(levels, codes, role="outcome")
 
 
 @dataclass(frozen=True, eq=False)

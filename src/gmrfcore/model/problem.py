@@ -136,10 +136,12 @@ class Problem:
     def hyper(self) -> Hyperparameters:
         """In the order that checkpoints know them by."""
         members = [member for component in self.components for member in component.hyperparameters]
-        if field := self.lattice_field:
-            members = [field.precision, field.range, *members, *filter(None, [field.persistence])]
-        members += [*self.data.parameters, *filter(None, [self.data.field_loading])]
         groups = [own.covariance or own.loadings for own in self.components]
+        if field := self.lattice_field:
+            sizes = field.covariance.members if field.covariance else [field.precision]
+            members = [*sizes, field.range, *members, *filter(None, [field.persistence])]
+            groups.append(field.covariance)
+        members += [*self.data.parameters, *filter(None, [self.data.field_loading])]
         return Hyperparameters([*dict.fromkeys(members)], [*dict.fromkeys(filter(None, groups))])
 
     @property

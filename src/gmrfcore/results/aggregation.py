@@ -76,10 +76,12 @@ def by_period(polygons: Polygons, context: Context, weights: str | None) -> Resu
     draws = {k: np.stack([part[k] for part in parts], -1) for k in parts[0]}
     is_absent = np.isnan(draws["risk"][0, 0]).all(axis=1)
     refuse_absent(contexts[0].coords["region"][is_absent])
-    coords = contexts[0].coords | {"time": context.coords["time"]}
+    coords = contexts[0].coords | {dim: context.coords[dim] for dim in context.stack}
+    draws = {k: own.reshape(*own.shape[:3], *context.stack.values()) for k, own in draws.items()}
     result = _labelled(draws, np.stack([own.sizes for own in contexts], -1), coords, context)
-    result.regions, periods = contexts[0].regions, result.table()["time"]
-    result.columns = {key: periods for key, own in context.columns.items() if "time" in own.dims}
+    result.regions, grid = contexts[0].regions, result.grid()
+    for key, own in context.columns.items():
+        result.columns |= {key: grid[dim] for dim in context.stack if dim in own.dims}
     return draws, result
 
 

@@ -31,7 +31,7 @@ class Context:
     fixed: tuple[str, ...] = ()  # quantities that were not sampled
     regions: geometry.Regions | None = None
     surface: Surface | None = None
-    surfaces: list[Surface] | None = None  # by period
+    surfaces: list[Surface] | None = None  # in the row-major order of `stack`
     meaning: Quantity | None = None  # of `risk`, where there are no observations to tell it
     # These two have an entry for each element of `risk`, in row-major order.
     columns: dict[str, Column] = dataclasses.field(default_factory=dict)  # that the model used
@@ -69,6 +69,15 @@ class Context:
         return own | {key: part for key, part in arrays.items() if key not in others}, context
 
     @property
+    def stack(self) -> dict[str, int]:
+        """The dimensions of `surfaces`, and their lengths."""
+        return {dim: len(self.coords[dim]) for dim in ("time", "outcome") if dim in self.coords}
+
+    @property
+    def surface_choice(self) -> str:
+        return f"select({', '.join(f'{dim}=...' for dim in self.stack)})"
+
+    @property
     def quantity(self) -> Quantity:
         return self.meaning or (quantity_of(self.observations) if self.observations else Quantity())
 
@@ -99,7 +108,7 @@ class Context:
         if "risk" not in self.dims:
             raise ValueError("A curve has no rows to select or pool. Choose its values with at=.")
         dims, shape = self.dims["risk"], self.shape
-        roles: dict[str, Role] = {"area": "area", "time": "time"}
+        roles: dict[str, Role] = {"area": "area", "time": "time", "outcome": "outcome"}
         if not any(column.role == "area" for column in self.columns.values()):
             roles["region"] = "area"
         places = np.indices(shape).reshape(len(shape), math.prod(shape))
@@ -138,8 +147,9 @@ class Context:
         order: Ints = np.arange(len(ids))
         areas = self._one_row_an_area() if dims == ("row",) else None
         if not labelled and len(table) not in (len(ids), areas and len(areas.levels)):
-            has_periods = bool(layout.candidates(self.table(), "time"))
+            has_periods, has_outcomes = (bool(layout.candidates(self.table(), k)) for k in ("time", "outcome"))
             mend = " Choose a period with select(time=...)." * has_periods
+            mend += " Choose a disease with select(outcome=...)." * has_outcomes
             raise ValueError(f"{argument} has {len(table)} rows, for {len(ids)} regions.{mend}")
         if areas and not (
             self._labels_rows(table, areas, argument)
@@ -194,7 +204,8 @@ class Context:
             self.surface and mesh_of(self.surface.lattice).outlines()
         )
         if self.surfaces:
-            raise ValueError("Choose a period with select(time=...), or use plot_periods.")
+            one, plot = ("a period", "periods") if "time" in self.stack else ("a disease", "outcomes")
+            raise ValueError(f"Choose {one} with {self.surface_choice}, or use plot_{plot}.")
         if not regions_of_model:
             raise ValueError("This posterior has no outlines; pass polygons=.")
         if self.dims.get(name) != self.dims["risk"] or len(self.dims["risk"]) != 1:
@@ -210,9 +221,9 @@ class Context:
         """The draws and their context where some columns have one label."""
         table, context, draws = self.table(), self, dict(draws)
         keys = [layout.resolve(table, name, "select") for name in chosen]
-        # The period comes first, because it chooses the surface.
+        # The period and the outcome come first, because they choose the surface.
         pairs = sorted(
-            zip(keys, chosen.items(), strict=True), key=lambda p: table[p[0]].role != "time"
+            zip(keys, chosen.items(), strict=True), key=lambda p: table[p[0]].role not in ("time", "outcome")
         )
         for key, (name, label) in pairs:
             draws, context = context._only(draws, key, name, label)
@@ -238,9 +249,17 @@ class Context:
             places |= self._along_one_dimension(chosen, name)
         selected, context = self._at(draws, places)
         context.columns = {k: own for k, own in context.columns.items() if k not in twins}
-        if self.surfaces and "time" in places:
-            context.surface = self.surfaces[places["time"]]
-        if (first := self.dims["risk"][0]) in places and (self.regions or not context.surface):
+        if column.role == "outcome" and context.observations:
+            context.meaning = self.quantity.of_outcome(context.observations)
+        if self.surfaces and places.keys() & self.stack.keys():
+            grid = np.arange(len(self.surfaces)).reshape(*self.stack.values())
+            left = grid[tuple(places.get(dim, np.s_[:]) for dim in self.stack)]
+            if left.ndim:
+                context.surfaces = [self.surfaces[k] for k in left]
+            else:
+                context.surface = self.surfaces[left]
+        has_surface = context.surface or context.surfaces
+        if (first := self.dims["risk"][0]) in places and (self.regions or not has_surface):
             context.regions = self.regions_of(np.atleast_1d(places[first]))
         return selected, context
 
@@ -252,12 +271,17 @@ class Context:
         if not parts or not len(parts[0].shapes):
             return None
         if self.surfaces:  # each has the rows of its period
-            periods = self.table()[layout.resolve(self.table(), "time", "select")].codes
+            codes = [self.stacked_by(dim)[1].codes for dim in self.stack]
+            periods = np.ravel_multi_index(codes, [*self.stack.values()])
             rows = np.argsort(np.argsort(periods, kind="stable"))[rows]
         shapes, ids = (
             np.concatenate([getattr(own, k) for own in parts]) for k in ("shapes", "ids")
         )
         return _taken(geometry.Regions(shapes, ids, parts[0].crs), rows)
+
+    def stacked_by(self, dim: str) -> tuple[str, Column]:
+        """The column that a dimension of `stack` runs over, and its key."""
+        return next((key, own) for key, own in self.columns.items() if dim in own.dims)
 
     def _along_one_dimension(self, chosen: Bools, name: str) -> dict[str, Ints]:
         exists = (self.columns[ROW].codes >= 0).reshape(self.shape) if ROW in self.columns else True

@@ -23,6 +23,7 @@ from ..lattice.mesh import Raster
 from ..lattice.padding import Padding
 from ..lattice.points import Points, read_points
 from ..model.description import FieldPrior
+from ..model.levels import correlation_root
 from ..model.mappers import NewRows, Own
 from .at_points import risks_at
 from .context import Context
@@ -60,17 +61,19 @@ def at_points(
     xy = read_points(table.data[name] if name else table.data, mesh, "data").xy
     columns = {key: table.column(key) for own in description.covariates for key in own.inputs}
     design = design_of(description.covariates, columns)
-    period_of, steps, times = _times(table, prior)
-    # A row was fitted if it has that row's label, place and time.
+    (time_of, steps, times), (outcome_of, outcomes, n) = _times(table, prior), _outcomes(table, prior)
+    # A row was fitted if it has that row's label, place, time and outcome.
     fitted = np.array(matching.lookup(table.ids.tolist(), context.regions.ids))
     gaps = np.hypot(*(shapely.get_coordinates(context.regions.shapes)[fitted] - xy).T)
-    fitted[(gaps > 1e-6 * mesh.grid.cell_size) | (steps[period_of[fitted]] != times)] = -1
+    differs = (steps[time_of[fitted]] != times) | (outcome_of[fitted] != outcomes)
+    fitted[(gaps > 1e-6 * mesh.grid.cell_size) | differs] = -1
     effects, future = _effects(table, kept, fitted, fitted, rng), _Future(scenes, steps, prior, rng)
     risk = np.empty(effects.shape)
-    for time in np.unique(times):
+    for time, outcome in sorted({*zip(times.tolist(), outcomes.tolist(), strict=True)}):
         future.move_to(time)
-        rows, period = np.flatnonzero(times == time), int(np.searchsorted(steps, time))
-        scene = scenes[period] if period < len(steps) else future.scene(period - 1)
+        rows = np.flatnonzero((times == time) & (outcomes == outcome))
+        period = int(np.searchsorted(steps, time)) * n + outcome
+        scene = scenes[period] if period < len(scenes) else future.scene(period - n)
         own = {name: values[rows] for name, values in design.items()}
         risk[..., rows] = risks_at(
             scene, Points(xy[rows], table.ids[rows]), own, effects[..., rows]
@@ -107,8 +110,10 @@ def on_lattice(
     table.columns[prior.area] = Column(areas.levels, areas.codes[named])
     columns = {key: table.column(key) for own in description.covariates for key in own.inputs}
     design = design_of(description.covariates, columns)
-    period_of, steps, times = _times(table, prior)
-    sources, is_fitted = _sources(table, named, is_known, areas.codes, steps[period_of], times)
+    (time_of, steps, times), (outcome_of, outcomes, n) = _times(table, prior), _outcomes(table, prior)
+    series, period_of = (areas.codes * n + outcome_of, areas.codes[named] * n + outcomes), time_of * n + outcome_of
+    is_known = is_known & (outcome_of[named] == outcomes)
+    sources, is_fitted = _sources(table, named, is_known, series, steps[time_of], times)
 
     effects = _effects(table, kept, np.where(is_fitted, sources, -1), sources, rng)
     risk = np.empty(effects.shape)
@@ -166,24 +171,36 @@ def _times(table: NewTable, prior: FieldPrior) -> tuple[Ints, Floats, Floats]:
     return old.codes, steps, times[new.codes]
 
 
+def _outcomes(table: NewTable, prior: FieldPrior) -> tuple[Ints, Ints, int]:
+    """That of each fitted row and of each new one, and how many there are."""
+    fitted = table.description.columns
+    if prior.outcome is None:
+        return 0 * fitted[prior.area].codes, np.zeros(len(table.ids), np.intp), 1
+    old, label = fitted[prior.outcome], f"Column {prior.outcome!r}"
+    return old.codes, table.column(prior.outcome).among(old.levels, label), len(old.levels)
+
+
 def _sources(
-    table: NewTable, named: Ints, is_known: Bools, areas: Ints, fitted_times: Floats, times: Floats
+    table: NewTable, named: Ints, is_known: Bools, series: tuple[Ints, Ints], fitted_times: Floats, times: Floats
 ) -> tuple[Ints, Ints]:
-    """The fitted row that each new one starts from, and whether it is that row."""
+    """The fitted row that each new one starts from, and whether it is that row.
+
+    `series` tells the areas and outcomes apart: of the fitted rows, and of the new ones.
+    """
     cells: dict[tuple[int, float], list[int]] = {}
     for row in np.argsort(fitted_times, kind="stable").tolist():
         for time in fitted_times[row], np.inf:
-            cells.setdefault((areas[row], time), []).append(row)
+            cells.setdefault((series[0][row], time), []).append(row)
     sources, is_fitted, last = (
         named.copy(),
         is_known & (fitted_times[named] == times),
         fitted_times.max(),
     )
     for k in np.flatnonzero(~is_fitted):
-        rows = cells.get((areas[named[k]], times[k] if times[k] <= last else np.inf))
+        rows = cells.get((series[1][k], times[k] if times[k] <= last else np.inf))
         if not rows:
             raise ValueError(
-                f"Row {table.ids.tolist()[k]!r} of data is a region that its period lacks. Use "
+                f"Row {table.ids.tolist()[k]!r} of data is a region that its period or outcome lacks. Use "
                 "aggregate(polygons), or fit that row with a missing count."
             )
         sources[k], is_fitted[k] = rows[-1], len(rows) == 1 and times[k] <= last
@@ -224,7 +241,7 @@ def _risks(
 
 
 class _Future:
-    """The field and the level from the last period on, for each kept draw."""
+    """The field and the level from the last time on. Arrays are (outcome, chain, kept draw, ...)."""
 
     def __init__(
         self, scenes: list[Scene], steps: Floats, prior: FieldPrior, rng: np.random.Generator
@@ -236,19 +253,22 @@ class _Future:
         self.unit = np.diff(prior.calendar.steps(times, "time") if times else steps).min(
             initial=np.inf
         )
+        self.n = len(scenes) // len(steps)
         self.field: Floats = np.zeros(0)
         self.level: Floats = np.zeros(0)
 
     def move_to(self, time: float) -> None:
         if time <= self.time:
             return
-        gaps, levels = np.diff(self.steps), np.stack([_level(s.kept) for s in self.scenes], -1)
+        gaps, levels = np.diff(self.steps), np.array([_level(own.kept) for own in self.scenes])
+        levels = np.stack(np.split(levels, len(self.steps)), -1)
         if not self.field.size:
-            self.field, self.level = self.scenes[-1].field_at(self.nodes), levels[..., -1]
+            self.field = np.array([own.field_at(self.nodes) for own in self.scenes[-self.n :]])
+            self.level = levels[..., -1]
         variance = np.mean(np.diff(levels) ** 2 / gaps, axis=-1) * (time - self.time)
         self.level = self.level + np.sqrt(variance) * self.rng.standard_normal(variance.shape)
         carried = self.scalars["time_rho"] ** ((time - self.time) / self.unit)
-        rows = self.field.reshape(-1, len(self.nodes))
+        rows = self.field.reshape(self.n, -1, len(self.nodes)).swapaxes(0, 1)
         for row, share, fresh in zip(rows, carried.flat, self._prior_fields(), strict=True):
             row[:] = share * row + np.sqrt(1 - share**2) * fresh
         self.time = time
@@ -257,10 +277,16 @@ class _Future:
         mesh, padding = self.scenes[0].mesh, Padding(**self.prior.padding)
         shape, nodes = padding.shape(mesh.grid.shape), padding.moved(self.nodes, mesh.grid.shape)
         spectrum = Spectrum(self.prior.correlation, shape, self.prior.proxy)
-        precisions = self.scalars["precision"] / (self.scalars.get("loading", 1.0) ** 2 + 1e-100)
-        for precision, range_ in zip(precisions.flat, self.scalars["range"].flat, strict=True):
-            eigenvalues = precision * spectrum.eigenvalues(float(range_) / mesh.grid.cell_size)
-            yield draw_field(eigenvalues, self.rng).take(nodes)
+        values = np.reshape(list(self.scalars.values()), (len(self.scalars), -1)).T
+        precisions, partials = (
+            values[:, [name.partition("[")[0] == own for name in self.scalars]]
+            for own in ("precision", "outcome_correlation")
+        )
+        roots = correlation_root(partials, self.n) / np.sqrt(precisions)[..., None]
+        roots *= np.reshape(np.abs(self.scalars.get("loading", 1.0)), (-1, 1, 1))
+        for root, range_ in zip(roots, self.scalars["range"].flat, strict=True):
+            eigenvalues = spectrum.eigenvalues(float(range_) / mesh.grid.cell_size)
+            yield root @ [draw_field(eigenvalues, self.rng).take(nodes) for _ in root]
 
     def scene(self, period: int) -> Scene:
         """The regions of a fitted period, as they are now."""
@@ -272,13 +298,13 @@ class _Future:
                     "time. To forecast with it, fit that period with missing counts."
                 )
         nodes, kept, n = _nodes_of(scene), scene.kept, scene.kept.fields.shape[2]
-        change = self.field[..., np.searchsorted(self.nodes, nodes)] - scene.field_at(nodes)
+        change = self.field[period % self.n][..., np.searchsorted(self.nodes, nodes)] - scene.field_at(nodes)
         if np.isnan(change[..., :n]).any():
             raise ValueError(
                 "Some regions lie too far from those of the last period for its field to have been "
                 "kept there. Fit them in that period, with missing counts."
             )
-        change += (self.level - _level(kept))[..., None]
+        change += (self.level[period % self.n] - _level(kept))[..., None]
         kept = dataclasses.replace(
             kept, fields=kept.off_link(kept.on_link(kept.fields) + change[..., :n])
         )

@@ -1,10 +1,10 @@
-"""Which of a posterior's columns a name means: its own, or `area`, `time` or `group`."""
+"""Which of a posterior's columns a name means: its own, or `area`, `time`, `group`, `outcome`."""
 
 from collections.abc import Mapping
 
 from ..inputs.columns import ROW, Column
 
-_MEANINGS = {"area": "areas", "time": "periods", "group": "groups"}
+_MEANINGS = {"area": "areas", "time": "periods", "group": "groups", "outcome": "outcomes"}
 
 
 def resolve(columns: Mapping[str, Column], name: str, argument: str) -> str:
@@ -45,4 +45,6 @@ def _by_role(columns: Mapping[str, Column]) -> dict[str, list[str]]:
     if not areas:
         n_areas = 1 if len(others) == 2 and not times else len(others)
         areas, others = others[:n_areas], others[n_areas:]
-    return {"area": areas, "time": times or others, "group": others}
+    outcomes = [key for key, column in columns.items() if column.role == "outcome"]
+    outcomes = outcomes[:1] + [k for k in outcomes if not columns[k].is_twin(columns[outcomes[0]])]
+    return {"area": areas, "time": times or others, "group": others, "outcome": outcomes}

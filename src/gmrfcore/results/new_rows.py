@@ -45,7 +45,7 @@ class NewTable:
         twins = [k for k, own in fitted.items() if k == key or own.is_twin(fitted[key])]
         roles = [
             k
-            for k in ("area", "time", "group")
+            for k in ("area", "time", "group", "outcome")
             if set(layout.candidates(fitted, k)) <= set(twins) and layout.candidates(fitted, k)
         ]
         name = next((k for k in [key, *twins, *roles] if k in self.names), None)

@@ -1,7 +1,8 @@
-"""Risks through time: a map for each period, and a trend for each area."""
+"""Panels: a map for each period or disease, and a trend for each area."""
 
 import dataclasses
 import math
+import textwrap
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,7 +18,7 @@ from .derived import Drawn
 from .legend import Legend, plain
 from .surface import Surface
 
-_MOST_MAPS, _N_TRENDS = 12, 6
+_MOST_MAPS, _N_TRENDS = {"time": 12, "outcome": 50}, 6
 _ALL = np.array(["all areas"], object)
 
 
@@ -25,50 +26,55 @@ def maps(
     risk: Drawn,
     context: Context,
     polygons: Polygons | None,
-    times: ArrayLike | None,
+    by: str,
+    labels: ArrayLike | None,
     legend: Legend,
     ax: Panels | None,
 ) -> Array:
-    """A lattice model shows its surfaces, unless there are polygons."""
-    periods = _column(context, "time")
+    """A panel for each "time" or "outcome". A lattice model shows its surfaces, unless there are
+    polygons.
+    """
+    whole, periods, other = context, _column(context, by), "outcome" if by == "time" else "time"
+    if context.surfaces and polygons is None and other in context.stack:
+        raise ValueError(f"Each {other} has its own surfaces. Choose one with select({other}=...).")
     present = periods.levels[np.unique(periods.codes)]
-    chosen = _spread(present, _MOST_MAPS).tolist() if times is None else _labels(times)
+    chosen = _spread(present, _MOST_MAPS[by]).tolist() if labels is None else _labels(labels)
     areas = _column(context, "area")
     cells = areas.codes * len(periods.levels) + periods.codes
     has_strata = len(np.unique(cells)) < len(cells) or len(context.shape) > 2
     if has_strata and not (context.surfaces and polygons is None):
-        draws, context = aggregation.to_groups({"risk": risk}, ["area", "time"], _bare(context))
+        draws, context = aggregation.to_groups({"risk": risk}, ["area", by], _bare(context))
         risk = draws["risk"]
     shown: list[tuple[Regions, Surface | None, Floats]] = []
-    contexts = []
-    for time in chosen:
-        draws, own = context.select({"risk": risk}, {"time": time})
+    contexts, legends = [], []
+    for label in chosen:
+        draws, own = context.select({"risk": risk}, {by: label})
         contexts.append(own)
+        quantity = (own if by == "time" else whole.select({}, {by: label})[1]).quantity
+        legends.append(dataclasses.replace(legend, quantity=quantity))
         if own.surface and polygons is None:
-            shown.append(
-                (
-                    mesh_of(own.surface.lattice).outlines(),
-                    own.surface,
-                    plots.surface_values(own.surface, legend),
-                )
-            )
+            outlines = mesh_of(own.surface.lattice).outlines()
+            shown.append((outlines, own.surface, plots.surface_values(own.surface, legends[-1])))
         else:
-            shown.append((own.outlines(polygons, "risk"), None, legend.values(draws["risk"])))
+            shown.append((own.outlines(polygons, "risk"), None, legends[-1].values(draws["risk"])))
     everything = np.concatenate([values.ravel() for _, _, values in shown])
-    style = legend.colours(everything, {})
+    # The rates of two diseases are not alike, so each has its own scale and threshold.
+    is_alike = by == "time" or legend.quantity.name == "relative risk"
+    style = legend.colours(everything, {}) if is_alike else {}
     width, height = (0.55 * side for side in plots.map_size(shown[0][0]))
-    axes = _grid(ax, len(chosen), 4, (width - 0.5, height))
-    for panel, time, (regions, surface, values) in zip(axes, chosen, shown, strict=True):
+    axes = _grid(ax, len(chosen), 4, (width - 0.5 if is_alike else width + 0.4, height))
+    for panel, label, own, (regions, surface, values) in zip(axes, chosen, legends, shown, strict=True):
         if surface:
-            plots.surface_map(surface, values, legend, panel, style, bar=False)
+            plots.surface_map(surface, values, own, panel, style, bar=not is_alike)
         else:
-            plots.region_map(regions, values, legend, panel, style, bar=False)
-        panel.set_title(plain(time))
-    for panel, own in zip(axes, contexts if polygons is None else [], strict=False):
-        plots.mark_points(panel, own, legend.statistic == "mean")
+            plots.region_map(regions, values, own, panel, style, bar=not is_alike)
+        panel.set_title(plain(label) + ("" if is_alike else "\n" + textwrap.fill(own.title, 28)))
+    for panel, context in zip(axes, contexts if polygons is None else [], strict=False):
+        plots.mark_points(panel, context, legend.statistic == "mean")
     last = axes[min(len(axes), 4) - 1]
-    legend.bar((last.images or last.collections)[0], last, everything)
-    if ax is None:
+    if is_alike:
+        legend.bar((last.images or last.collections)[0], last, everything)
+    if is_alike and ax is None:
         last.figure.suptitle(legend.title)
     return axes
 
@@ -113,7 +119,7 @@ def trends(risk: Drawn, context: Context, areas: ArrayLike | None, ax: Panels | 
 
 def _column(context: Context, name: str) -> Column:
     table = context.table()
-    return table[layout.resolve(table, name, "A plot through time")].grouped()
+    return table[layout.resolve(table, name, "This plot")].grouped()
 
 
 def _labels(given: ArrayLike) -> list[Label]:

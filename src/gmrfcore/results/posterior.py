@@ -18,10 +18,12 @@ from . import (
     curves,
     derived,
     diagnostics,
+    effect_plots,
     export,
     period_plots,
     plots,
     predicting,
+    report,
     saving,
 )
 from .context import Context
@@ -93,11 +95,12 @@ class Posterior(Mapping[str, Array]):
         if self._context.surfaces and len(self._context.surfaces) == 1:
             return self._context.surfaces[0]
         if self._context.surfaces:
-            raise AttributeError("Each period has a surface; choose one with select(time=...).")
+            each = "period" if "time" in self._context.stack else "outcome"
+            raise AttributeError(f"Each {each} has a surface; choose one with {self._context.surface_choice}.")
         if self._context.surface is None:
             raise AttributeError(
                 "This posterior has no surface; a LatticeModel gives one. It is of all the rows, "
-                "so a selection by anything but time has none, nor have totals or new rows."
+                "so a selection by anything but time or outcome has none, nor have totals or new rows."
             )
         return self._context.surface
 
@@ -160,8 +163,8 @@ class Posterior(Mapping[str, Array]):
         """The posterior of the rows that have these values, in columns that the model used.
 
         So ``posterior.select(year=2020, sex="F").plot_regions(polygons=districts)`` maps one
-        period and stratum. A dimension that runs over such a column is dropped. ``area``, ``time``
-        and ``group`` stand for a column where only one can be meant. ``source`` chooses one of
+        period and stratum. A dimension that runs over such a column is dropped. ``area``, ``time``,
+        ``outcome`` and ``group`` stand for a column where only one can be meant. ``source`` chooses one of
         those that `LatticeModel.from_sources` was given.
         """
         context = self._context
@@ -238,7 +241,8 @@ class Posterior(Mapping[str, Array]):
         ----------
         polygons : optional
             For a `LatticeModel`, from the surfaces that were kept. They need not nest in the
-            model's regions, and any part outside those is left out. Periods add a dimension.
+            model's regions, and any part outside those is left out. Periods and outcomes add
+            dimensions.
         by : str, list of str or array_like, optional
             For any model: the names of columns, as in `select`, which become the dimensions. Or a
             label for each row; if ``risk`` has several dimensions, one for each area keeps the
@@ -424,7 +428,25 @@ class Posterior(Mapping[str, Array]):
         checks.choice(statistic, "statistic", ("mean", "sd", "exceedance"))
         legend = Legend(self._context.quantity, statistic, threshold)
         self._context.require_one_source()
-        return period_plots.maps(self._drawn("risk"), self._context, polygons, times, legend, ax)
+        return period_plots.maps(self._drawn("risk"), self._context, polygons, "time", times, legend, ax)
+
+    def plot_outcomes(
+        self,
+        statistic: str = "mean",
+        *,
+        polygons: Polygons | None = None,
+        threshold: float | None = None,
+        ax: Panels | None = None,
+    ) -> Array:
+        """Map the "mean", "sd" or "exceedance" of the risk of each disease. Returns the Axes.
+
+        The diseases are the `outcome` of a `LatticeModel`, or the `by` of an effect. Relative risks
+        have one scale. By area, periods and strata are pooled.
+        """
+        checks.choice(statistic, "statistic", ("mean", "sd", "exceedance"))
+        legend = Legend(self._context.quantity, statistic, threshold)
+        self._context.require_one_source()
+        return period_plots.maps(self._drawn("risk"), self._context, polygons, "outcome", None, legend, ax)
 
     def plot_trends(self, areas: ArrayLike | None = None, *, ax: Panels | None = None) -> Array:
         """Plot areas' risks through time, with 95% intervals. Returns an array of Axes.
@@ -438,9 +460,10 @@ class Posterior(Mapping[str, Array]):
         """Plot an effect on the link's scale, with 95% intervals. Returns the Axes.
 
         A smooth or an effect through time is a curve. The nodes of any other are sorted by mean.
+        `name` may also be that of the correlations or the loadings of several diseases.
         """
         own, name = self._holder(name)
-        return curves.plot(own, own._context, name, ax)
+        return effect_plots.plot(own, own._context, name, ax)
 
     def plot_fit(self, *, ax: Axes | None = None) -> Axes:
         """Plot fitted against observed counts, with 95% intervals of the fit. Returns the Axes."""
@@ -476,21 +499,7 @@ class Posterior(Mapping[str, Array]):
         return first + table._repr_html_() + "".join(rest)
 
     def _report(self) -> tuple[str, Table, list[str]]:
-        n_chains, n_draws = self._size
-        heading = f"Posterior of {self.info.get('model', 'a model')}: "
-        heading += f"{n_chains} chains of {n_draws:,} draws"
-        axes = {name: self._context.dims.get(name, ()) for name in self._sampled()}
-        few = {"covariate", "group", "outcome", *(f"{k}_covariate" for k in self._context.sources)}
-        short = [name for name in axes if set(axes[name]) <= few]
-        notes = [f"{name} is fixed at {self[name].flat[0]:.4g}" for name in self._context.fixed]
-        for name in self._sampled():
-            if name not in short:
-                mean, (rhat, ess) = self.mean(name), self._worst(name)
-                notes.append(
-                    f"{name}: {mean.size:,} means from {mean.min():.3g} to {mean.max():.3g}; "
-                    f"least ess {ess.min():.0f}, greatest r_hat {np.fmax.reduce(rhat, None):.3f}"
-                )
-        return heading, self.summary(short), notes
+        return report.report(self)
 
     def _sampled(self) -> list[str]:
         return [name for name in self if name not in self._context.fixed]

@@ -27,6 +27,10 @@ class Quantity:
     def label(self) -> str:
         return self.name + f" per {self.per:,}" * (self.per > 1)
 
+    def of_outcome(self, data: Observations) -> "Quantity":
+        """Each disease is compared with its own level."""
+        return own if (own := quantity_of(data)).name == self.name else self
+
     def told(self, value: float) -> str:
         """A value, in words."""
         return f"{value * self.per:.6g}" + f" per {self.per:,}" * (self.per > 1)

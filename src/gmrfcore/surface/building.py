@@ -21,6 +21,7 @@ from ..lattice.padding import mainland
 from ..model.components import Component
 from ..model.field import Field
 from ..model.hyperparameters import Hyperparameter, Persistence, Spread
+from ..model.levels import Covariance, Spreads
 from ..model.regression import Coef, by_column, regression
 from ..model.splines import SmoothLayer
 from ..model.study import Study
@@ -35,13 +36,14 @@ class Options:
     """The arguments that the sources share."""
 
     correlation: str
-    precision: priors.Prior | float | None
+    precision: Any
     range: priors.Prior | float | None
     coef: Coef | None
     proxy: bool
     time_rho: priors.Prior | float | None
     covariates: Any = None
     effects: Any = None
+    outcome_correlation: priors.LKJ | float | None = None
 
 
 def build(
@@ -54,13 +56,15 @@ def build(
         with _in_source(name):
             readings[name] = read_source(given, mesh, shared)
     scale, typical = _scale_of_the_field(list(readings.values()), options)
+    between = _covariance(next(iter(readings.values())), options)
     field = Field(
         lattice,
         Spectrum(options.correlation, lattice.shape, checks.flag(options.proxy, "proxy")),
         next(iter(readings.values())).periods,
-        Spread(options.precision).hyperparameter("precision", scale, typical),
+        between.precisions[0] if between else Spread(options.precision).hyperparameter("precision", scale, typical),
         _range_parameter(options.range, list(readings.values())),
         Persistence("time_rho", options.time_rho) if has_time else None,
+        between,
     )
     smooths = {k: _smooth(k, list(readings.values()), scale, typical) for k in shared.smooths}
     drafts, problems = dict[str, Draft](), {}
@@ -109,6 +113,21 @@ def _has_time(sources: Mapping[str, Arguments], options: Options) -> bool:
     if lacking and options.time_rho is not None:
         raise ValueError("time_rho needs time=, with each row's time.")
     return not lacking
+
+
+def _covariance(reading: Reading, options: Options) -> Covariance | None:
+    """Between the outcomes, if there are any. Each one's default prior suits its own data."""
+    if (levels := reading.periods.outcomes) is None:
+        if options.outcome_correlation is not None:
+            raise ValueError("outcome_correlation needs outcome=, with each row's disease.")
+        return None
+    precisions = []
+    for k, spread in enumerate(Spreads(options.precision).each(levels, "precision")):
+        own = reading.observations.take(np.flatnonzero(reading.periods.of_row % len(levels) == k))
+        name = f"precision[{levels[k]}]"
+        precisions.append(spread.hyperparameter(name, own.scale, own.typical_precision()))
+    names = "precision", "outcome_correlation"
+    return Covariance.of(names, precisions, options.outcome_correlation)
 
 
 def _scale_of_the_field(readings: list[Reading], options: Options) -> tuple[float, float]:

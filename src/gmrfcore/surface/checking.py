@@ -38,11 +38,11 @@ def check_source(problem: Problem, is_alone: bool) -> None:
         lines = {name: line for name, line in lines.items() if name not in shared}
     check_identified(fixed, data, lines)
     periods = problem.field.periods
-    if periods.times is not None and fixed.has_intercept and data.informative.any():
+    if periods.axes and fixed.has_intercept and data.informative.any():
         is_empty = np.bincount(periods.of_row, data.informative) == 0
-        for time in periods.times[is_empty][:1].tolist():
+        for period in np.flatnonzero(is_empty)[:1]:
             warn(
-                f"Time {time!r} has no data, so its level is only the intercept's prior. To "
+                f"T{periods.told(period)[1:]} has no data, so its level is only the intercept's prior. To "
                 "forecast from the fitted levels, leave it out and use Posterior.predict."
             )
 
@@ -50,11 +50,11 @@ def check_source(problem: Problem, is_alone: bool) -> None:
 def require_proper(problem: Problem) -> None:
     """A flat intercept needs cases in each period."""
     fixed, periods = problem.regression, problem.field.periods
-    if periods.times is not None and fixed.has_intercept and fixed.precision[0] == 0:
-        for time, rows in zip(periods.times.tolist(), periods.rows(), strict=True):
+    if periods.axes and fixed.has_intercept and fixed.precision[0] == 0:
+        for period, rows in enumerate(periods.rows()):
             if not problem.observations.take(rows).bounds_level():
                 raise ValueError(
-                    f"observed has no cases (or nothing but cases) at time {time!r}, so a flat "
+                    f"observed has no cases (or nothing but cases) at {periods.told(period)}, so a flat "
                     "intercept has no posterior there. To forecast, leave that period out and use "
                     "Posterior.predict. Or give intercept a Normal prior, or False."
                 )
@@ -92,6 +92,8 @@ def check_names(study: Study) -> None:
     everything = dict[str, str]()
     for source, problem in study.sources.items():
         names = [own.name for own in problem.hyper.members if own is not problem.data.field_loading]
+        if problem.field.covariance:
+            names += [*problem.field.covariance.names, "outcome", "outcome2"]
         check_distinct([*names, *_RESERVED], [own.name for own in problem.components])
         names = [own.name for own in problem.hyper.members]
         for name in [

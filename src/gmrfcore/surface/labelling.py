@@ -26,7 +26,7 @@ def _of_source(study: Study, k: int, labels: Labels, lattice: Lattice, run: Run)
     problem, places = list(study.sources.values())[k], labels.places
     data, regions, field = problem.reported.observations, places.mesh.regions, problem.field
     rows = {places.dimension: regions.ids}
-    context = base.basic_context(data, rows, problem.hyper.fixed, problem.regression)
+    context = base.basic_context(data, rows, problem.hyper.constants, problem.regression)
     context.dims["lognormal_ratio"] = tuple(rows)
     base.label_components(context, problem)
     if problem.canvas and problem.data.kind != "events":
@@ -41,19 +41,26 @@ def _of_source(study: Study, k: int, labels: Labels, lattice: Lattice, run: Run)
         labels.area,
         labels.at,
         periods.times if len(study.sources) > 1 else None,
+        labels.outcome,
     )
     description = Description.of(problem, labels.names, regions.ids)
     context.description = replace(description, field_prior=prior)
     context.weights = row_weights(data, mesh_of(problem.reported.field.lattice))
     totals = [job.state("other_surfaces")[k - 1] if k else job.state("surface") for job in run.jobs]
     found = surfaces(problem, totals, context.quantity, padding)
-    if field.periods.times is None:
+    if not (axes := field.periods.axes):
         (context.surface,) = found
         if places.kind in ("regions", "points"):
             context.surface.lattice = lattice
         return context
-    context.surfaces, context.coords["time"] = found, field.periods.times
-    context.dims |= {"intercept": ("time",)} if problem.regression.has_intercept else {}
+    context.surfaces, context.coords = found, context.coords | axes
+    context.dims |= {"intercept": tuple(axes)} if problem.regression.has_intercept else {}
+    if field.covariance:
+        context.coords["outcome2"] = axes["outcome"]
+        context.dims |= {"precision": ("outcome",), "outcome_correlation": ("outcome", "outcome2")}
+        if "intercept" in run.trace:
+            levels = run.trace["intercept"]
+            run.trace["intercept"] = levels.reshape(*levels.shape[:2], *map(len, axes.values()))
     return context
 
 

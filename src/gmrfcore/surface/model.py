@@ -82,6 +82,11 @@ class LatticeModel(base.Model):
     effects : dict, optional
         As in `ArealModel`: `IID`, `RandomWalk`, `Smooth`, `ICAR` and `Custom`. A `Smooth` may be
         of a raster. Beside one `IID` of any size, they may have 600 nodes in all.
+    outcome : array_like or str, optional
+        Each row's disease, of 2 to 16. Each has a surface, an intercept and a precision, and all
+        have one range: see `Posterior.select`. `precision` may then be a dict by disease.
+    outcome_correlation : priors.LKJ or float, optional
+        Between those surfaces. By default ``LKJ(1)``; a number fixes it for every pair.
 
     Examples
     --------
@@ -116,6 +121,8 @@ class LatticeModel(base.Model):
         data: DataFrame | None = None,
         at: ArrayLike | GeoSeries | str | None = None,
         effects: Mapping[str, Effect] | None = None,
+        outcome: ArrayLike | str | None = None,
+        outcome_correlation: priors.LKJ | float | None = None,
     ) -> None:
         given = Arguments(
             observed=observed,
@@ -129,10 +136,10 @@ class LatticeModel(base.Model):
             intercept=intercept,
             time=time,
             data=data,
+            outcome=outcome,
         )
-        self._build(
-            {"": given}, lattice, Options(correlation, precision, range, coef, proxy, time_rho)
-        )
+        options = Options(correlation, precision, range, coef, proxy, time_rho)
+        self._build({"": given}, lattice, replace(options, outcome_correlation=outcome_correlation))
 
     @classmethod
     def from_sources(
@@ -244,8 +251,8 @@ class LatticeModel(base.Model):
         -------
         Posterior
             With ``precision``, ``range`` and ``risk``, and where the model has them
-            ``intercept``, ``coef``, ``unstructured``, ``unstructured_precision``, ``time_rho``
-            and each effect's draws. For several sources, see `from_sources`.
+            ``intercept``, ``coef``, ``unstructured``, ``unstructured_precision``, ``time_rho``,
+            ``outcome_correlation`` and each effect's draws. For several sources, see `from_sources`.
         """
         chains = checks.integer(chains, "chains")
 
@@ -324,7 +331,7 @@ def _choose_sampler(
     problem = Study.of(given).first
     unsupported = {
         "sources": bool(problem.data.field_loading),
-        "time": problem.field.periods.times is not None,
+        " or ".join(problem.field.periods.axes): bool(problem.field.periods.axes),
         "points, or rows that leave part of the map": bool(problem.canvas),
         "covariates": bool(problem.regression.names),
         "an unstructured effect or other effects": bool(problem.components),

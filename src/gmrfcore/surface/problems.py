@@ -79,7 +79,7 @@ def problem_of(
         origins,
         data.scale,
         draft.layers.spreads,
-        None if draft.periods.times is None else draft.periods.of_row,
+        draft.periods.of_row if draft.periods.axes else None,
     )
     components, loadings = attach(reading.effects, reading.used, data)
     smooths = [samples.covariates[own.name] for own in draft.smooths]

@@ -1,7 +1,7 @@
 """Read the arguments of one source: its rows, where they are, and the layers at those places."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from os import PathLike
 from typing import Any
 
@@ -18,6 +18,7 @@ from ..inputs.covariates import Covariate, by_row, given_covariates, is_path, re
 from ..lattice.kinds import ByRow, Kind, Spatial, read_kind, read_kinds
 from ..lattice.mesh import Mesh
 from ..lattice.periods import Periods, read_periods
+from ..model.levels import read_levels
 from ..model.observations import Observations, read_observations
 from ..model.splines import SmoothLayer
 from .canvas import Canvas, canvas_of
@@ -43,8 +44,9 @@ class Labels:
 
     places: Places
     names: Names
-    area: str  # the keys of these two columns
+    area: str  # the keys of these three columns
     time: str | None
+    outcome: str | None
     at: str | None  # the name that the places came under
 
 
@@ -106,6 +108,7 @@ def read_source(given: Arguments, mesh: Mesh, shared: Shared) -> Reading:
     places = read_places(at, observed, mesh)
     mesh, ids = places.mesh, places.mesh.regions.ids
     time, time_name = pick_time(given, len(ids))
+    outcome, outcome_name = pick(given.outcome, data, "outcome")
     kinds = read_kinds(covariates, mesh, time is not None)
     smooths, effects = _split(given.effects, data, mesh)
     effects = on_table(effects, data)
@@ -116,13 +119,17 @@ def read_source(given: Arguments, mesh: Mesh, shared: Shared) -> Reading:
             "poisson", 1.0 * observed, expected, np.full((2, len(ids)), np.nan)
         )
     else:
-        inputs |= by_row(by_region, censored) | inputs_of(effects)
+        inputs |= {"outcome": outcome} | by_row(by_region, censored) | inputs_of(effects)
         matching.check_order(mesh.regions.rows, inputs)
         observations = read_observations(observed, expected, ids, given.family, censored)
     if given.unstructured is not False and given.unstructured is not None:
         precision = None if given.unstructured is True else given.unstructured
         effects = _joined({"unstructured": Nugget(precision=precision)}, effects)
     periods, used = read_periods(time, mesh), UsedColumns(ids, data)
+    if outcome is not None:
+        column = read_levels(outcome, ids, observations.informative, "outcome")
+        periods = periods.by_outcome(column)
+        outcome_name = used.add(replace(column, dims=("outcome",)), outcome_name, "outcome")
 
     kinds, smooths = _joined(shared.covariates, kinds), _joined(shared.smooths, smooths)
     _joined(_joined(kinds, smooths), dict.fromkeys(effects.keys() - kinds.keys()))
@@ -139,12 +146,12 @@ def read_source(given: Arguments, mesh: Mesh, shared: Shared) -> Reading:
     values = {name: at_points(own, places, periods, name) for name, own in series.items()}
     area = used.add(places.areas, at_name if places.kind == "ids" else None, "area")
     if periods.times is not None:
-        column = Column(periods.times, periods.of_row, role="time", dims=("time",))
+        column = Column(periods.times, periods.of_row // periods.n_outcomes, role="time", dims=("time",))
         time_name = used.add(column, time_name, "time")
     names = Names.of(expected, expected_name, ids, data)
     return Reading(
         arguments=given,
-        labels=Labels(places, names, area, None if time is None else time_name, at_name),
+        labels=Labels(places, names, area, None if time is None else time_name, outcome_name, at_name),
         observations=observations,
         periods=periods,
         intercept=intercept,

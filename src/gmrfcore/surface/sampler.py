@@ -33,7 +33,7 @@ class LatticeSampler(Sampler):
         self.study = study = Study.of(problem)
         self.problem, self.padding, self.stats = study.first, Padding(), dict(stats)
         self.first_shape = first_padding(study).shape(study.field.lattice.shape)
-        self.shapes = dict.fromkeys(study.hyperparameters, ())
+        self.shapes = {study.name(source, name): shape for source, own in study.sources.items() for name, shape in own.hyper.shapes.items()}
         self.kept_bytes = 0.0  # of one whole surface of each source
         for source, own in study.sources.items():
             regional, field = own.reported.observations.values.shape, own.drawn.field
@@ -87,7 +87,7 @@ class LatticeSampler(Sampler):
             (field.spectrum.name, field.spectrum.proxy, kept),
             on_nodes,
             *(data.layers.pixels.identity() if data.layers.pixels else ()),
-            *(() if periods.times is None else (periods.of_row, periods.gaps)),
+            *((periods.of_row, periods.gaps) if periods.axes else ()),
         )
 
     def chain_bytes(self, draws: int) -> float:

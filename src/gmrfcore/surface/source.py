@@ -31,6 +31,7 @@ class Arguments:
     time: Any
     data: DataFrame | None
     loading: Loading | None = None
+    outcome: Any = None
     are_events: bool = False  # then `at` has them, and nothing is observed
 
 

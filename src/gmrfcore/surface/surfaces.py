@@ -27,6 +27,10 @@ def surfaces(
     names, kind = [member.name for member in problem.hyper.members], problem.data.kind
     effects, has_rows = [own.name for own in problem.kept_effects], kind != "points"
     n_rows = len(problem.reported.observations.values) * has_rows
+    periods, quantities = problem.field.periods, [quantity]
+    if (n := periods.n_outcomes) > 1:
+        parts = (problem.observations.take(np.flatnonzero(periods.of_row % n == k)) for k in range(n))
+        quantities = list(map(quantity.of_outcome, parts))
     problem = problem.drawn
     data, fixed, regional = problem.observations, problem.regression, problem.data.regional_design()
     whole = dataclasses.replace(Kept.of_chains(totals, data, names, effects), has_rows=has_rows)
@@ -56,5 +60,6 @@ def surfaces(
         if has_rows and rows.max() >= n_rows:
             kept = dataclasses.replace(kept, n_rows=int(np.count_nonzero(rows < n_rows)))
         kept = kept if kept.betas is None else dataclasses.replace(kept, design=design)
-        result.append(Surface(Lattice(mesh), moments[:, nodes], kept, weights[rows], quantity))
+        meaning = quantities[k % len(quantities)]
+        result.append(Surface(Lattice(mesh), moments[:, nodes], kept, weights[rows], meaning))
     return result

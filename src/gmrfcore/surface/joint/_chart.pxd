@@ -39,6 +39,7 @@ cdef inline Tangent blended(const Blend* blend, const double* table) noexcept no
 
 cdef struct Axis:  # see chart.Axis
     int scale
+    bint has_ridge
     double origin, low, high, softness, crossover
     # Derivatives at the present point: of two maps, of their log Jacobians, and of the log prior.
     double bend, clamp, bend_slope, clamp_slope, prior_slope

@@ -38,8 +38,8 @@ cdef class Chart:
         self.axes = <Axis*>zeros(self.n_free * sizeof(Axis) // sizeof(double), self.arrays)
         for k, axis in enumerate(table.axes):
             self.axes[k] = Axis(
-                axis.scale, axis.origin, axis.low, axis.high, axis.softness, plan.crossovers[k],
-                0, 0, 0, 0, 0,
+                axis.scale, axis.scale in table.places.precisions, axis.origin, axis.low, axis.high,
+                axis.softness, plan.crossovers[k], 0, 0, 0, 0, 0,
             )
         self.scales.log = zeros(len(table.fixed), self.arrays)
         self.scales.gradient = zeros(len(table.fixed), self.arrays)
@@ -61,7 +61,7 @@ cdef class Chart:
             for j in range(k + 1):
                 value += self.root[k, j] * position[j]
             total += _bend(axis, &value)
-            if axis.scale == scales.precision:
+            if axis.has_ridge:
                 value += blended(&scales.blend, &self.ridge[0]).value
             total += _clamp(axis, &value)
             total += self.priors.log_prior(k, value / power + axis.origin, &axis.prior_slope)
@@ -82,7 +82,7 @@ cdef class Chart:
         for k in range(self.n_free - 1, -1, -1):
             axis = &self.axes[k]
             pull = (scales.gradient[axis.scale] + axis.prior_slope) * axis.clamp + axis.clamp_slope
-            if axis.scale == scales.precision:
+            if axis.has_ridge:
                 scales.gradient[scales.range] += pull * blended(&scales.blend, &self.ridge[0]).slope
             pull = pull * axis.bend + axis.bend_slope
             for j in range(k + 1):

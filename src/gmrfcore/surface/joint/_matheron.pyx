@@ -191,7 +191,7 @@ cdef class Matheron:
             scales.gradient[scales.range] += size * scales.blend.slope[j] * by_knot[j]
         scales.gradient[scales.range] += by_level * self.level.slope
         scales.gradient[scales.precision] -= by_level
-        scales.gradient[scales.time] += by_level * self.share.slope
+        self.periods.variance_backward(scales, &self.weights[0], by_level)
 
     cdef void _noise_backward(self, Scales* scales, const double* noise) noexcept nogil:
         """The gradient in the scales through `sizes`. `by_functional` has the diagonal of K^-1."""
@@ -212,8 +212,8 @@ cdef class Matheron:
         """From the gradients in the logs of `sizes` and of the drift to that in the scales."""
         cdef double* pulls = &self.pulls[0]
         cdef int j
-        scales.gradient[scales.time] += pulls[self.rough_noise] * self.share.slope
-        scales.gradient[scales.time] += pulls[self.steps_noise] * self.periods.conditional.slope
+        self.periods.variance_backward(scales, &self.weights[0], pulls[self.rough_noise])
+        self.periods.conditional_backward(scales, pulls[self.steps_noise])
         scales.gradient[scales.precision] -= by_drift
         scales.gradient[scales.range] += by_drift * self.unseen.slope
         for j in range(self.noise_scales.shape[0]):

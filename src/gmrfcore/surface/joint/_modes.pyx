@@ -143,7 +143,10 @@ cdef class Modes:
                 self.slope_by_row[row, q] = slope[0][q] + a * (slope[1][q] + a * slope[2][q])
 
     cdef void backward(self, Scales* scales, const float* noise) noexcept nogil:
-        """Turn `gradient`, which is in the coefficients, into the force on the noise."""
+        """Turn `gradient`, which is in the coefficients, into the force on the noise.
+
+        It comes after all else that adds to the outcomes' gradients.
+        """
         cdef int t, k, one = 1, n = self.n_modes
         cdef (float*) gradient, earlier
         cdef float keep, fresh, overlap
@@ -151,15 +154,19 @@ cdef class Modes:
         cdef Period now
         cdef ModeSlopes slopes
         cdef float* sd = <float*>&self.sd[0]
+        cdef int stride = self.periods.n_outcomes
+        if stride > 1:
+            self.periods.outcomes.colour_backward(n, <float*>&self.coefficients[0], &self.gradient[0])
+            self.periods.outcomes.finish(scales)
         for t in range(self.periods.n - 1, -1, -1):
-            now, gradient = self.periods.at[t], &self.gradient[t * self.n_modes]
-            if t:
+            now, gradient = self.periods.at[t // stride], &self.gradient[t * self.n_modes]
+            if t >= stride:
                 keep, fresh = now.keep.value, now.fresh.value
-                earlier = <float*>&self.coefficients[0] + (t - 1) * self.n_modes
+                earlier = <float*>&self.coefficients[0] + (t - stride) * self.n_modes
                 overlap = sdot(&n, gradient, &one, earlier, &one)
                 scales.gradient[scales.time] += now.keep.slope * overlap
                 for k in range(n):
-                    gradient[k - n] += keep * gradient[k]
+                    gradient[k - stride * n] += keep * gradient[k]
                     gradient[k] *= fresh
             own = noise + t * self.n_modes
             if self.scores.shape[0]:

@@ -1,4 +1,5 @@
 from ..._support.types import Floats
+from ._outcomes import Outcomes
 
 class Periods:
-    def __init__(self, gaps: Floats) -> None: ...
+    def __init__(self, gaps: Floats, outcomes: Outcomes | None, size: int) -> None: ...

@@ -146,7 +146,7 @@ cdef class Slack:
                 )
         scales.gradient[scales.precision] -= in_log_variance
         scales.gradient[scales.range] += in_log_variance * self.level.slope
-        scales.gradient[scales.time] += in_log_variance * self.modes.periods.conditional.slope
+        self.modes.periods.conditional_backward(scales, in_log_variance)
         self.transform.to_coefficients(window, gradient)
         for j in range(self.modes.size):
             gradient[j] += step_modes[j]

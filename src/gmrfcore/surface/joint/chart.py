@@ -2,7 +2,7 @@
 
 A hyperparameter's scale is its logarithm: for the range in cells, for a variance that of the
 precision, and for the correlation between periods that of the correlation time. That of a loading
-is linear. From a position, _chart.pyx reaches the scales in four maps:
+is linear, and that of a partial correlation its logit. From a position, _chart.pyx reaches the scales in four maps:
 
     linear   centre + root @ position
     bend     a standard deviation that may be near 0 has a long tail on the log scale, and a wall
@@ -45,6 +45,8 @@ class Places:
     precision: int
     time: int
     spare: int  # the last scale, which stays at zero
+    precisions: list[int]  # by outcome, from `precision` on
+    partials: list[int]  # of the correlations between those
 
 
 @dataclass(frozen=True)
@@ -115,11 +117,14 @@ class ScaleTable:
     def __init__(self, study: Study, n_rows: int) -> None:
         field, self.names, self.n_rows = study.field, list(study.hyperparameters), n_rows
         self.members, spare = list(study.hyperparameters.values()), len(self.names)
+        between = field.covariance
         self.places = places = Places(
             self.place(field.range),
             self.place(field.precision),
             self.place(field.persistence),
             spare,
+            list(map(self.place, between.precisions if between else [field.precision])),
+            list(map(self.place, between.partials if between else [])),
         )
         self.n_nodes = {
             self.place(own.precision): len(own.nodes)
@@ -222,7 +227,7 @@ def _straighten(table: ScaleTable, ridge: Floats, history: Floats) -> Floats:
         scale = history[:, axis.scale]
         above, below = np.maximum([scale - axis.low, axis.high - scale], 1e-14) / axis.softness
         column[:] = scale + axis.softness * np.log(np.expm1(-above) / np.expm1(-below))
-        if axis.scale == table.places.precision:
+        if axis.scale in table.places.precisions:
             column -= table.knots.blend(history[:, table.places.range]) @ ridge
     return values
 

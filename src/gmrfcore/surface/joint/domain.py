@@ -6,18 +6,18 @@ approximations take them together.
 
 import functools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import fft, sparse
+from scipy import fft, sparse, special
 
 from ..._support.memory import aligned_zeros, require_memory
 from ..._support.types import Array, Floats, Ints
 from ...correlation import functions, spectrum
 from ...lattice.lattice import mesh_of
 from ...lattice.padding import Padding
-from ...lattice.periods import Periods
 from ...model.components import Component
+from ...model.levels import correlation_root
 from ...model.study import Study
 from . import chart
 from ._cosine import STRIP_WIDTH, Transform
@@ -67,7 +67,7 @@ class Domain:
         self.cells = self.padded(self.nodes) % math.prod(self.shape)
         keys = rows.of_row * (rows.area.max() + 1) + rows.area
         _, firsts, self.site = np.unique(keys, return_index=True, return_inverse=True)
-        self.periods = Periods(rows.times, rows.of_row[firsts], rows.area[firsts], rows.calendar)
+        self.periods = replace(rows, of_row=rows.of_row[firsts], area=rows.area[firsts])
 
         nuggets = {name: nugget_of(problem) for name, problem in study.sources.items()}
         self.coefficients = Coefficients(study, nuggets)
@@ -113,9 +113,16 @@ class Domain:
         return self.layout.in_strips(np.sqrt(variances * math.exp(-scales[self.places.precision])))
 
     def correlations(self, scales: Floats) -> Floats:
-        """Of the field, between periods."""
+        """Of the field, between periods. With outcomes, its covariances over its first variance."""
         times = np.r_[0, np.cumsum(self.periods.gaps)] * math.exp(-scales[self.places.time])
-        return np.exp(-np.abs(np.subtract.outer(times, times)))
+        logs = scales[self.places.precisions]
+        root = correlation_root(special.expit(scales[self.places.partials]), len(logs))
+        root *= np.exp((logs[0] - logs) / 2)[:, None]
+        return np.kron(np.exp(-np.abs(np.subtract.outer(times, times))), root @ root.T)
+
+    def relative_variances(self, scales: Floats) -> Floats:
+        """By site: its outcome's, over the first one's."""
+        return np.diag(self.correlations(scales))[self.periods.of_row]
 
     def conditional(self, scales: Floats) -> Floats:
         """Each period's variance given the others, for a unit variance."""

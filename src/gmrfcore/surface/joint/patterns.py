@@ -93,7 +93,8 @@ def plan_periods(survey: Survey, unexplained: Floats, slack: SlackPlan | None) -
     n_levels, sites = domain.coefficients.fixed.n_intercepts, survey.sites
     weights = kriging.with_noises(survey, 0 * unexplained, slack).precision
     columns, shared = survey.in_white(sites.columns, betas)
-    margin = Margin(survey, weights, unexplained, columns[:, 2 : 2 + n_levels])
+    rough = unexplained / domain.relative_variances(survey.scales)
+    margin = Margin(survey, weights, rough, columns[:, 2 : 2 + n_levels])
     # The data and their convexity, and what each later beta takes; then the shared parts of those.
     others = np.r_[:2, 2 + n_levels : columns.shape[1]]
     data = np.c_[columns[:, others], shared[:, others] if shared.size else shared]
@@ -116,7 +117,7 @@ def plan_periods(survey: Survey, unexplained: Floats, slack: SlackPlan | None) -
         loading = patterns[periods.of_row, k]
         overlap = np.bincount(periods.area, weights * loading**2)[periods.area]
         noisy = kriging.with_noises(
-            survey, share * unexplained * overlap / (weights + 1e-300), slack
+            survey, share * rough * overlap / (weights + 1e-300), slack
         )
         # Each area's rows are pooled, with orthonormal weights.
         roots = np.sqrt(noisy.precision)

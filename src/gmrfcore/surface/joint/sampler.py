@@ -129,6 +129,7 @@ class JointChain(Chain):
         acceptance, study = np.asarray(rows.acceptance)[:count], domain.study
         betas, effects = np.asarray(rows.betas)[:count], np.asarray(rows.effect)[:count]
         draws = domain.scales.reported(np.asarray(rows.scales)[:count])
+        draws = study.first.hyper.gathered(draws, (count,))
         for source in domain.sources:
             problem, own = source.problem, draws_of(source, betas, effects)
             risk = problem.observations.risk(np.asarray(rows.predictor)[:count, source.rows])

@@ -251,13 +251,15 @@ class Survey:
             self.missed[k] = self.means @ (pull - usual @ domain.field(self.transform, low.ravel()))
         self.missed *= self.usual[domain.source_of_site]
         area, total = domain.periods.area, np.sum(self.missed**2, axis=0)
-        return (np.bincount(area, total) / np.bincount(area))[area] / N_SAMPLES
+        sizes = domain.relative_variances(self.scales)
+        return sizes * (np.bincount(area, total / sizes) / np.bincount(area))[area] / N_SAMPLES
 
     def _prior_coefficients(self) -> Array:
         """By period. Only each period's own variance matters here, so they are independent."""
         noise = np.empty((self.domain.periods.n, len(self.sds)), np.float32)
         normals(self.rng, noise.ravel())
-        return self.sds * noise
+        sizes = np.diag(self.domain.correlations(self.scales)).astype(np.float32)
+        return self.sds * noise * np.sqrt(sizes)[:, None]
 
 
 def _mean_scores(data: Observations, mean: Floats, sd: Floats, parameters: Floats) -> Floats:

@@ -14,6 +14,7 @@ from ._cosine import Transform
 from ._density import Density
 from ._kriging import Kriging
 from ._modes import Modes
+from ._outcomes import Outcomes
 from ._periods import Periods
 from ._regions import Regions
 from ._slack import Slack
@@ -50,7 +51,10 @@ class TransportPlan:
         """Kernels for one chain."""
         layout, slack = domain.layout, self.slack
         transform = Transform(layout)
-        modes = Modes(domain.spectrum, layout.n_modes, Periods(domain.periods.gaps), self.scores)
+        gaps, own = domain.periods.gaps, domain.places
+        outcomes = Outcomes(own.precisions, own.partials, len(gaps) + 1) if own.partials else None
+        periods = Periods(gaps, outcomes, layout.n_modes)
+        modes = Modes(domain.spectrum, layout.n_modes, periods, self.scores)
         rows = slack.rows.indices[slack.rows.indptr[:-1]] if slack else []
         stepped, regions = domain.coefficients.beliefs.source[rows], None
         for k, source in reversed(list(enumerate(domain.sources))):
