@@ -104,12 +104,22 @@ def printed_fit(model):
 def report(name):
     model, building = harness.cpu_seconds(CASES[name]().model)
     posterior, sampling, printing = printed_fit(model)
-    size = " x ".join(map(str, posterior["risk"].shape[:2]))
-    harness.row(name, size, building, sampling, printing, sampling + printing)
+    size = " x ".join(map(str, posterior["intercept"].shape))
+    harness.row(
+        name,
+        size,
+        building,
+        sampling,
+        printing,
+        sampling + printing,
+        min(harness.worst(posterior)[0].values()),
+    )
 
 
 if __name__ == "__main__":
     names = chosen()
-    harness.header("model", "draws", "CPU s to build", "to sample", "to print", "sample and print")
+    harness.header(
+        "model", "draws", "CPU s to build", "to sample", "to print", "sample and print", "least ESS"
+    )
     for name in names:
         report(name)

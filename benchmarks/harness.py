@@ -52,8 +52,22 @@ def least_ess(draws, names):
     return {name: float(convergence(draws[name])[1].min()) for name in names}
 
 
+def worst(posterior):
+    """The least ESS by name, and the greatest R-hat. Of very many, a screen picks the worst."""
+    import numpy as np
+
+    found = {}
+    for name in posterior._sampled():
+        is_large = hasattr(posterior, "_worst") and posterior._columns(name).shape[2] > 10_000
+        found[name] = (
+            posterior._worst(name) if is_large else (posterior.rhat(name), posterior.ess(name))
+        )
+    rhat = max(float(np.nanmax(own[0])) for own in found.values())
+    return {name: float(np.min(own[1])) for name, own in found.items()}, rhat
+
+
 def greatest_rhat(posterior):
-    return max(float(posterior.rhat(name).max()) for name in posterior._sampled())
+    return worst(posterior)[1]
 
 
 def row(*cells):

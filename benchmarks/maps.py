@@ -67,6 +67,19 @@ def spain():
     return gm.LatticeModel(towns.obs, towns.exp, gm.Lattice.from_polygons(towns))
 
 
+def england():
+    """Regions far smaller than a cell."""
+    table, areas = (
+        datasets.counts("england_wales"),
+        geopandas.read_file(datasets.path("england_wales/lsoa.gpkg.zip")),
+    )
+    expected, lattice = (
+        gm.expected_counts(table.people, table.irish),
+        gm.Lattice.from_polygons(areas, n_nodes=100_000),
+    )
+    return gm.LatticeModel(table.irish, expected, lattice, unstructured=True)
+
+
 def invented(cases, precision=4.0, range_=0.3, **options):
     """80 regions of uneven size and population: their lattice, expected counts and true risks."""
     rng = np.random.default_rng(0)
@@ -132,6 +145,7 @@ REAL = {
     "Scotland": scotland,
     "North Carolina": north_carolina,
     "Spain": spain,
+    "England and Wales": england,
 }
 SIMULATED = {
     "outbreak": outbreak,

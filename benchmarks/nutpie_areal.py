@@ -111,6 +111,38 @@ def type_four(cases, expected, graph):
     return model
 
 
+def multivariate(observed, expected, graph):
+    """BYM2 by level, under our default priors. The ICAR is half centred, and the rest not at all.
+
+    The arrays are areas by levels.
+    """
+    (first, second), (n, n_levels) = sparse.triu(graph.adjacency).nonzero(), observed.shape
+    scale = np.exp(np.log(np.diag(linalg.pinvh(graph.laplacian().toarray()))).mean())
+    with pm.Model() as model:
+        sds, rho = pm.Exponential("sds", -np.log(0.05), shape=n_levels), pm.Uniform("u_rho")
+        rows = [pt.eye(n_levels)[0]]
+        for j in range(1, n_levels):
+            shapes = 1 + (n_levels - 2 - np.arange(j)) / 2
+            z = 2 * pm.Beta(f"partials_{j}", shapes, shapes) - 1
+            left = pt.sqrt(pt.concatenate([[1], pt.cumprod(1 - z**2)]))
+            rows.append(
+                pt.concatenate([left * pt.concatenate([z, [1]]), pt.zeros(n_levels - 1 - j)])
+            )
+        root = pt.stack(rows)
+        pm.Deterministic("u_precision", sds**-2)
+        pm.Deterministic("u_correlation", root @ root.T)
+        raw = pm.ZeroSumNormal("raw", 1, shape=(n_levels, n))
+        field = raw * (sds[:, None] / 0.2) ** -0.5
+        squares = scale * pt.sum((field[:, first] - field[:, second]) ** 2)
+        pm.Potential("prior", (pt.sum(raw**2) - squares - (n - 1) * pt.sum(pt.log(sds))) / 2)
+        white = pt.sqrt(rho) * field + pt.sqrt(1 - rho) * pm.Normal("noise", shape=(n_levels, n))
+        u = pm.Deterministic("u", (sds[:, None] * (root @ white)).T)
+        levels = pm.Flat("levels", shape=n_levels)
+        pm.Potential("slopes", -pt.sum((levels[1:] - levels[0]) ** 2) * 3 / 16 / 200)
+        _poisson((levels + u).ravel(), observed.ravel(), expected.ravel())
+    return model
+
+
 def _poisson(predictor, observed, expected):
     risk = pm.Deterministic("risk", pt.exp(predictor))
     pm.Potential("likelihood", pt.sum(observed * predictor - expected * risk))

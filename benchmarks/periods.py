@@ -17,14 +17,14 @@ from gmrfcore.results.convergence import faults
 
 def default_run(label, model, **options):
     posterior, seconds = harness.cpu_seconds(lambda: model.sample(rng=1, **options))
-    ess = {name: float(posterior.ess(name).min()) for name in posterior._sampled()}
+    ess, rhat = harness.worst(posterior)
     harness.row(
         label,
-        f"{posterior['risk'].shape[1] * posterior.info['thin']} draws",
+        f"{posterior._size[1] * posterior.info['thin']} draws",
         f"{posterior.stats['n_steps'].mean():.1f} gradients",
         f"{seconds:.1f} CPU s",
         f"ESS {min(ess.values()):.0f} ({min(ess, key=ess.get)})",
-        f"R-hat {harness.greatest_rhat(posterior):.3f}",
+        f"R-hat {rhat:.3f}",
         "; ".join(faults(posterior)) or "converged",
         f"peak {harness.peak_gigabytes():.2f} GB",
     )
@@ -66,6 +66,13 @@ def simulated(graph, n_periods):
 def counties():
     graph = datasets.us_counties()
     default_run("US counties by 20 years", datasets.knorr_held(simulated(graph, 20), graph, 4))
+
+
+def iteration():
+    """Of type IV on the US counties by 20 years."""
+    graph = datasets.us_counties()
+    harness.header("ms an iteration", "gradients", "ms a gradient")
+    harness.row(*_cost(datasets.knorr_held(simulated(graph, 20), graph, 4), 600))
 
 
 def spain():
@@ -159,7 +166,7 @@ def stack():
         harness.row(3 * each, *_cost(model, 3200 // each))
 
 
-PARTS = "ohio", "types", "kinds", "counties", "spain", "growth", "surface", "stack"
+PARTS = "ohio", "types", "kinds", "counties", "iteration", "spain", "growth", "surface", "stack"
 
 if __name__ == "__main__":
     for name in sys.argv[1:] or PARTS:

@@ -2,7 +2,7 @@
 
 The pattern picks maps by name, and the seeds are as in 1,2,3. With several seeds a row has the
 worst draws, ESS and R-hat of them, and the mean of the rest. To time another release, put it
-first on PYTHONPATH.
+first on PYTHONPATH. A third argument is passed on as `ess`.
 """
 
 import harness  # isort: skip
@@ -14,24 +14,27 @@ import maps
 import numpy as np
 
 
-def measure(model, seed):
+def measure(model, seed, **options):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        posterior, seconds = harness.cpu_seconds(lambda: model.sample(rng=seed, n_jobs=1))
-    ess = {name: float(posterior.ess(name).min()) for name in posterior._sampled()}
+        posterior, seconds = harness.cpu_seconds(
+            lambda: model.sample(rng=seed, n_jobs=1, **options)
+        )
+    ess, rhat = harness.worst(posterior)
     slowest = min(ess, key=ess.get)
     return {
         "draws": posterior["range"].shape[1] * posterior.info["thin"],
         "gradients": posterior.stats["n_steps"].mean(),
         "ess": ess[slowest],
         "slowest": slowest,
-        "rhat": harness.greatest_rhat(posterior),
+        "rhat": rhat,
         "seconds": seconds,
         "warnings": {" ".join(str(warning.message).split()[:4]) for warning in caught},
     }
 
 
-def main(pattern="", seeds="1"):
+def main(pattern="", seeds="1", ess=None):
+    options = {"ess": int(ess)} if ess else {}
     harness.header(
         *("map", "draws a chain", "gradients a draw", "least ESS", "of", "R-hat", "CPU s"),
         *("ESS/s", "warnings"),
@@ -39,7 +42,7 @@ def main(pattern="", seeds="1"):
     for name, build in maps.MAPS.items():
         if re.search(pattern, name):
             model = build()
-            runs = [measure(model, int(seed)) for seed in seeds.split(",")]
+            runs = [measure(model, int(seed), **options) for seed in seeds.split(",")]
             worst = min(runs, key=lambda run: run["ess"])
             harness.row(
                 name,

@@ -9,7 +9,7 @@ from gmrfcore import priors
 from gmrfcore.correlation import spectrum
 from gmrfcore.mcmc.chain import Trace
 from gmrfcore.surface.block import sampler as block
-from gmrfcore.surface.joint import kriging, slack, transport
+from gmrfcore.surface.joint import kriging, slack, tiles, transport
 from gmrfcore.surface.model import _choose_sampler
 
 PRECISION = priors.Gamma(5, rate=1)
@@ -77,6 +77,14 @@ def every_move(monkeypatch):
         monkeypatch.setattr(
             module, "block_size", lambda own: (2, min(len(own.domain.low_modes), 6))
         )
+
+
+def with_tiles(monkeypatch):
+    """The slack steps are those of cities."""
+    every_move(monkeypatch)
+    monkeypatch.setattr(transport, "_FOR_TILES", 0)
+    for name, value in {"_CROWDING": 0, "_STIFF": 0, "_SIDE": 4, "_LEAST_PULL": 0.01}.items():
+        monkeypatch.setattr(tiles, name, value)
 
 
 def warmed_chain(model, method="joint", order=None, *, rng):

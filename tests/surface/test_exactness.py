@@ -22,6 +22,7 @@ from gmrfcore.surface.joint import chart
 METHODS = [
     ("joint", None, "as chosen"),
     ("joint", None, "every move"),
+    ("joint", None, "every tile"),
     ("block", 0, "as chosen"),
     ("block", 0, "every move"),
     pytest.param("block", 1, "as chosen", marks=pytest.mark.slow),
@@ -34,6 +35,8 @@ EXPECTED = np.array([2.5, 2, 3, 1, 1.5])
 def moves(request, monkeypatch):
     if request.param == "every move":
         small.every_move(monkeypatch)
+    if request.param == "every tile":
+        small.with_tiles(monkeypatch)
 
 
 def log_likelihood(risk):

@@ -1,5 +1,6 @@
 """The default lattice sampler's kernels, its padding and its warnings."""
 
+import shutil
 import warnings
 
 import numpy as np
@@ -7,6 +8,7 @@ import pytest
 import released_runs
 import shapely
 import small_lattices as small
+from datasets import ROOT
 from montecarlo import assert_converged, assert_mean, short_run
 from scipy import special, stats
 
@@ -14,7 +16,7 @@ import gmrfcore as gm
 from gmrfcore import priors
 from gmrfcore.lattice import mesh_of
 from gmrfcore.surface import padding
-from gmrfcore.surface.joint import _modes
+from gmrfcore.surface.joint import _modes, sampler
 
 SQUARE = shapely.box(0, 0, 20, 20)
 
@@ -50,6 +52,24 @@ def test_forces_are_the_gradient(options, monkeypatch):
     chain = small.warmed_chain(model, rng=rng)
     assert len(chain.position.transport.slack.chosen) == 5
     small.assert_forces_are_the_gradient(chain)
+
+
+@pytest.mark.parametrize("options", [{"unstructured": True}, {"family": "gaussian"}], ids=str)
+def test_forces_are_the_gradient_with_tiles(options, monkeypatch):
+    small.with_tiles(monkeypatch)
+    model = gm.LatticeModel([70, 4, 30, 55, 12], [90] * 5, small.SMALL, **options)
+    chain = small.warmed_chain(model, rng=np.random.default_rng(1))
+    assert chain.position.transport.slack.informants is not None
+    small.assert_forces_are_the_gradient(chain)
+
+
+def test_a_checkpoint_keeps_the_default_warmup_of_its_release(monkeypatch, tmp_path):
+    monkeypatch.setattr(sampler, "_MANY_ROWS", 1)
+    model, options = released_runs.RUNS["poisson"][0], released_runs.OPTIONS
+    shutil.copy(ROOT / "tests/files/checkpoint-v1-poisson.gmrf", tmp_path / "old")
+    with short_run():
+        runs = [model.sample(checkpoint=tmp_path / name, **options) for name in ("old", "new")]
+    assert [own.info["warmup"] for own in runs] == [300, 150]
 
 
 def test_the_chart_is_inverted():

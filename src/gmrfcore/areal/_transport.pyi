@@ -6,7 +6,9 @@ from .system import FactoredSystem
 class Factorizer:
     n_searches: int
     drift: Floats
-    def __init__(self, system: FactoredSystem, likelihood: Likelihood, reference: Reference) -> None: ...
+    def __init__(
+        self, system: FactoredSystem, likelihood: Likelihood, reference: Reference
+    ) -> None: ...
     def anchor(self, theta: Floats) -> None: ...
 
 class Placer:

@@ -82,7 +82,8 @@ cdef class TurnedFactorizer(Factorizer):
         map.coefficients = zeros(self.terms.n_terms, owner)
         map.factor, map.shift = zeros(self.n_betas**2, owner), zeros(self.n_betas, owner)
         map.normals = zeros(n * self.n_columns * self.single.structure.n, owner)
-        map.gain, map.turn = zeros(n * self.n_columns * self.n_betas, owner), zeros(3 * n * n, owner)
+        map.gain = zeros(n * self.n_columns * self.n_betas, owner)
+        map.turn = zeros(3 * n * n, owner)
         map.pseudo, map.curvature = zeros(n_rows, owner), zeros(n_rows, owner)
         map.modes = <Map*>zeros(n * sizeof(Map) // sizeof(double), owner)
         for k in range(n):

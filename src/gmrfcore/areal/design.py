@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from .._support.types import Floats, Ints
+from .._support.types import Ints
 from ..linalg.pattern import kernel_matrix
 from ..linalg.supernodal import SparseAnalysis
 from ._design import Design
@@ -25,7 +25,11 @@ class DesignTable:
         return Design(self)
 
 
-def design_table(design: sparse.csr_array, analysis: SparseAnalysis, terms_of: Callable[[Ints, Ints], Ints] | None = None) -> DesignTable:
+def design_table(
+    design: sparse.csr_array,
+    analysis: SparseAnalysis,
+    terms_of: Callable[[Ints, Ints], Ints] | None = None,
+) -> DesignTable:
     """For a factor whose pattern includes that of design.T @ design.
 
     `terms_of` takes the rows and the columns of entries, and gives each one's term or -1.
@@ -48,6 +52,4 @@ def design_table(design: sparse.csr_array, analysis: SparseAnalysis, terms_of: C
 
 def plain_table(matrix: sparse.csr_array) -> DesignTable:
     """For products alone, with no pairs."""
-    return DesignTable(
-        kernel_matrix(matrix), np.zeros(0, np.int64), *np.zeros((2, 0), np.intp)
-    )
+    return DesignTable(kernel_matrix(matrix), np.zeros(0, np.int64), *np.zeros((2, 0), np.intp))

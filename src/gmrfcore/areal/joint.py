@@ -20,7 +20,7 @@ from .drift import N_DRAWS, fit_drift
 from .latent import Arrangement, Latent, identity, recipe_of
 from .modal import Modal, modal_system
 from .rivals import rivals
-from .separable import separable
+from .separable import MOST_CELLS, separable
 from .survey import FEW, Mixture, explore, laplace
 from .system import System, system_of
 from .turned import Turned, cells_of, turned_system
@@ -34,6 +34,9 @@ _FIRST_STEPS = 1, 0.7, 0, 0
 # nearly every draw is fresh.
 _TARGET, _TARGET_OF_MANY, _MANY_ROWS = 0.85, 0.9, 2000
 _MOST_SEARCHES = 2
+_DEAR_ROWS = 5000  # of several diseases
+_EACH_MOVE = 8  # hyperparameters for each proposal in a sweep, where those are dear
+_SURVEY_DRAWS = 500  # what its covariance is worth
 _NARROW = 0.1  # a posterior sd of theta, over which the predictor hardly changes
 
 
@@ -83,10 +86,22 @@ class LatentSampler(Sampler):
             self.latent.shapes() | {"risk": self.problem.observations.values.shape} | self.stats
         )
         self.recipe = recipe_of(problem)
-        n_free = len(problem.hyper.free)
+        self._plan_moves()
+
+    def _plan_moves(self) -> None:
+        """Where a proposal of theta is dear, the survey is a careful one, and few are made."""
+        hyper, n_rows = self.problem.hyper, len(self.problem.observations.values)
+        n_free, is_modal = len(hyper.free), isinstance(self.latent, Modal)
         self.default_warmup, self.n_moves = 200 if n_free < 3 else 400, (n_free + 1) // 2
-        if problem.hyper.groups:  # each proposal is dear, and the survey leaves little to learn
-            self.default_warmup, self.n_moves = 200, math.ceil(n_free / int(__import__("os").environ.get("MV", 8)))
+        is_dear = (
+            (n_free > FEW or n_rows > _DEAR_ROWS)
+            if hyper.groups
+            else is_modal and n_rows > MOST_CELLS
+        )
+        self.trusts_survey = is_dear or n_free > FEW
+        if is_dear:
+            self.former_warmup, self.default_warmup = self.default_warmup, 200
+            self.n_moves = math.ceil(n_free / _EACH_MOVE)
 
     def prepare(self, states: Sequence[State | None], warmup: int) -> None:
         """Survey the posterior. The seed is fixed, so the result follows from the data alone."""
@@ -141,7 +156,9 @@ class LatentChain(CompiledChain):
         for is_last in False, True:
             self._find_mode()
             if len(theta):
-                state.origin[:], state.root[:] = laplace(self.log_densities, theta, is_last)
+                state.origin[:], state.root[:] = laplace(
+                    self.log_densities, theta, not self.sampler.trusts_survey, is_last
+                )
                 theta[:] = state.origin
         self._find_mode()
         if len(theta):
@@ -151,7 +168,9 @@ class LatentChain(CompiledChain):
         state = self.state
         state.mixture, is_simple = explore(self.log_densities, state.origin, state.root, self.rng)
         is_narrow = is_simple and np.abs(state.root).max() < _NARROW
-        is_fixed = self.sampler.problem.observations.is_quadratic or not isinstance(self.sampler.latent, Latent)
+        is_fixed = self.sampler.problem.observations.is_quadratic or not isinstance(
+            self.sampler.latent, Latent
+        )
         if not (is_narrow or is_fixed) and self._follow():
             state.mixture, is_still_simple = explore(
                 self.log_densities, state.origin, state.root, self.rng
@@ -159,9 +178,11 @@ class LatentChain(CompiledChain):
             is_simple &= is_still_simple
         # A simple posterior needs the mixture only to free a chain from a far tail.
         state.mixture_rate = 0.1 if is_simple else 1
+        if self.sampler.trusts_survey and not is_simple:
+            state.origin[:], state.root[:] = state.mixture.moments()
 
     def _follow(self) -> bool:
-        """If one linearisation will not do for all thetas, choose the cheapest that follows them."""
+        """If one stand-in will not do for all thetas, choose the cheapest that follows them."""
         state = self.state
         assert state.mixture
         thetas = state.mixture.draw(40, self.rng)
@@ -303,8 +324,9 @@ class LatentChain(CompiledChain):
         state = self.state
         self.reference.update(end - start)
         history = self.history[min(start, end // 6) : end]
-        if len(state.theta) > FEW:
-            state.origin[:], state.root[:] = blend_normal(history, state.origin, state.root)
+        if self.sampler.trusts_survey:
+            weight = len(state.theta) ** 2 + _SURVEY_DRAWS
+            state.origin[:], state.root[:] = blend_normal(history, state.origin, state.root, weight)
         else:
             reach = min(state.steps["theta"][0], 1) * state.root
             state.origin[:] = history.mean(axis=0)

@@ -38,7 +38,7 @@ def identity(problem: Problem) -> Identity:
 
 
 def recipe_of(problem: Problem) -> Recipe | None:
-    """The risks, from the draws that `Arrangement.unpack` names. Loadings would make it nonlinear."""
+    """The risks, from the draws that `Arrangement.unpack` names; unless there are loadings."""
     if problem.loadings:
         return None
     design = problem.regression.design
@@ -98,7 +98,9 @@ class Arrangement:
     @functools.cached_property
     def _totals(self) -> dict[str, tuple[int, ...]]:
         """The shapes of the shared effects that are sums."""
-        shapes: dict[str | None, tuple[int, ...]] = {own.name: own.shape for own in self.problem.components}
+        shapes: dict[str | None, tuple[int, ...]] = {
+            own.name: own.shape for own in self.problem.components
+        }
         rows = self.problem.observations.values.shape
         return {own.name: shapes.get(own.like, rows) for own in self.problem.loadings if own.parts}
 
@@ -158,7 +160,11 @@ class Latent(Arrangement):
         noise = noise if separate_noise and (len(pairs) > 1 or regression.mean.size) else None
         pairs = [pair for pair in pairs if pair is not noise]
         flat = regression.has_intercept and regression.precision[0] == 0
-        able = (pair for pair in plain if pair is not noise and _can_absorb(problem.loading(pair[0]), pair[1]))
+        able = (
+            pair
+            for pair in plain
+            if pair is not noise and _can_absorb(problem.loading(pair[0]), pair[1])
+        )
         self.absorber = next(able, None) if flat else None
         self.noise_owner = noise[0].name if noise else None
 
@@ -192,7 +198,11 @@ class Latent(Arrangement):
         most = _MOST_OF_AN_INTERACTION if len(component.shape) > 1 else _MOST_CONSTRAINTS
         least = max(_LEAST_CONSTRAINED, least_share * max(map(len, sums), default=1))
         n_large = sum(len(nodes) >= least for nodes in sums[:most])
-        links = sum(abs(own.matrix) for own in block.terms) if component.covariance else block.terms[0].matrix
+        links = (
+            sum(abs(own.matrix) for own in block.terms)
+            if component.covariance
+            else block.terms[0].matrix
+        )
         basis, column_of = zero_sum_basis(links, sums[n_large:])
         for columns in (self.n + column_of[nodes] for nodes in sums[:n_large]):
             self.constraints.append(Constraint(columns, len(self.terms), columns[0]))

@@ -16,7 +16,6 @@ from scipy.sparse import csgraph
 
 from .._support.memory import require_memory
 from .._support.types import Draws, Floats, Ints
-from ..linalg.pattern import kernel_matrix
 from ..mcmc.adaptation import Reference
 from ..model._likelihood import Likelihood
 from ..model.coefficients import Coordinates

@@ -80,7 +80,9 @@ def separable(problem: Problem) -> Separable | None:
             return None
         else:
             n = own.covariance.n if own.covariance else 1
-            is_timed = np.array_equal(loading.indices // n, period) and len(own.nodes) == n * len(modes)
+            is_timed = np.array_equal(loading.indices // n, period) and len(own.nodes) == n * len(
+                modes
+            )
             aligned = np.kron(modes, np.eye(n)) if is_timed else None
             border += [_of_border(own, block, loading, aligned) for block in own.blocks]
     if sum(own.shape[1] for own in border) + len(problem.regression.mean) > _MOST_IN_BORDER:
@@ -116,7 +118,9 @@ def _has_one_node(loading: sparse.csr_array) -> bool:
 def _codes(problem: Problem, interaction: Component) -> tuple[Ints, Ints]:
     """Each row's area and period. Each level of an area counts as an area."""
     n_levels = interaction.covariance.n if interaction.covariance else 1
-    *codes, level = np.unravel_index(problem.loading(interaction).indices, (*interaction.shape[:2], n_levels))
+    *codes, level = np.unravel_index(
+        problem.loading(interaction).indices, (*interaction.shape[:2], n_levels)
+    )
     return codes[_long(interaction)] * n_levels + level, codes[1 - _long(interaction)]
 
 
@@ -206,7 +210,9 @@ def _of_interaction(problem: Problem, own: Component, modes: Floats) -> Sheet:
         space = by_level(space, own.covariance.n, own.covariance.is_diagonal)
     terms = [
         [
-            replace(a, powers=b.powers, second_powers=a.powers) if long else replace(a, second_powers=b.powers)
+            replace(a, powers=b.powers, second_powers=a.powers)
+            if long
+            else replace(a, second_powers=b.powers)
             for b in time.terms
         ]
         for a in space.terms
@@ -233,9 +239,7 @@ def _of_areas(own: Component, block: Block, loading: sparse.csr_array) -> Sheet:
         basis=np.ones((1, 1)),
         by_area=[sparse.csr_array(term.matrix) for term in block.terms],
         by_mode=[np.ones((1, 1))],
-        coefficients=[
-            [coefficient_of(own, term)] for term in block.terms
-        ],
+        coefficients=[[coefficient_of(own, term)] for term in block.terms],
         normals=null_space(replace(block, unpenalised=[])),
         modes=np.zeros(1, np.intp),
     )

@@ -15,8 +15,11 @@ from .._support.types import Floats
 
 LogDensity = Callable[[Floats], Floats]  # of points in rows
 _N_COMPONENTS, _N_ROUNDS = 6, 7
-# Up to so many hyperparameters a simplex finds the mode, and a mixture can be fitted to so many.
-FEW, MOST_FOR_A_MIXTURE = 6, int(__import__("os").environ.get("MM", 14))
+# The most hyperparameters whose covariance warm-up can learn, and that a mixture is fitted to.
+FEW, _MOST_FOR_A_MIXTURE = 6, 16
+# With more, the mixture is refitted until this share of a round's
+# points is effective.
+_MOST_ROUNDS, _ENOUGH = 16, 0.3
 
 
 @record("Mixture")
@@ -48,6 +51,16 @@ class Mixture:
         white *= np.sqrt(self.degrees / rng.chisquare(self.degrees, (n, 1)))
         return self.centres[chosen] + np.vecdot(self.roots[chosen], white[:, None])
 
+    def moments(self) -> tuple[Floats, Floats]:
+        """The centre and the root of one Student-t that covers it, apart from the two wide
+        components that `explore` puts last.
+        """
+        weights = np.r_[self.weights[:-2], 0, 0] / self.weights[:-2].sum()
+        centre = weights @ self.centres
+        gaps = (self.centres - centre)[..., None]
+        parts = self.roots @ self.roots.swapaxes(1, 2) + gaps * gaps.swapaxes(1, 2)
+        return centre, np.linalg.cholesky(np.tensordot(weights, parts, 1))
+
     def blend(self, other: "Mixture", share: float) -> "Mixture":
         """With this share of the other."""
         return Mixture(
@@ -57,29 +70,32 @@ class Mixture:
         )
 
 
-def laplace(log_density: LogDensity, start: Floats, is_whole: bool) -> tuple[Floats, Floats]:
+def laplace(
+    log_density: LogDensity, start: Floats, is_rough: bool, is_last: bool
+) -> tuple[Floats, Floats]:
     """A mode, and the Cholesky factor of the covariance that its curvature gives.
 
-    Of many hyperparameters that is diagonal, unless it is asked for whole.
+    A rough one is for a warm-up to improve on. Any other is diagonal unless it is the last.
     """
 
     def cost(theta: Floats) -> float:
         return min(1e100, -log_density(theta[None])[0])
 
     axes = np.eye(len(start))
-    if len(start) <= FEW:
+    if is_rough:
         simplex = start + 0.5 * np.vstack([0 * axes[0], axes])
         options = {"initial_simplex": simplex, "xatol": 0.3, "fatol": 0.2, "maxfev": 60 * len(axes)}
-        mode, steps = optimize.minimize(cost, start, method="Nelder-Mead", options=options).x, 0.3 * axes
+        mode = optimize.minimize(cost, start, method="Nelder-Mead", options=options).x
+        steps = 0.3 * axes
     else:
         mode, sds = _quasi_newton(cost, start)
+        if not is_last:
+            return mode, np.diag(sds)
         steps = np.diag(sds.clip(None, 0.3))
     hessian, least, sizes = np.zeros_like(axes), cost(mode), steps.diagonal()
-    for i, j in zip(*np.tril_indices(len(axes) if is_whole or len(start) <= FEW else 0), strict=True):
+    for i, j in zip(*np.tril_indices(len(axes)), strict=True):
         step = np.maximum(steps[i], steps[j])
         hessian[i, j] = cost(mode + step) + cost(mode - step) - 2 * least
-    if not hessian.any() and len(start) > FEW:
-        return mode, np.diag(sds)
     hessian /= np.outer(sizes, sizes)
     hessian = np.where(np.abs(hessian) < 1e50, hessian, 10 * axes)  # beside a bound
     ratios = np.diag(hessian) * sizes / sizes[:, None]
@@ -114,11 +130,11 @@ def explore(
     far = Mixture(
         np.full(2, 0.5), np.array([mode, mode]), np.array([3 * root, 3 * np.eye(len(mode))])
     )
-    if len(mode) > MOST_FOR_A_MIXTURE:
+    if len(mode) > _MOST_FOR_A_MIXTURE:
         return near.blend(far, 0.3), True
     mixture, proposals = near, []
     points, values = np.zeros((0, len(mode))), np.zeros(0)
-    for round_ in range(_N_ROUNDS):
+    for round_ in range(_N_ROUNDS if len(mode) <= FEW else _MOST_ROUNDS):
         proposals.append(mixture.blend(far, 0.25 if round_ else 0.75))
         new = proposals[-1].draw(n if round_ else 3 * n // 2, rng)
         points, values = np.r_[points, new], np.r_[values, log_density(new)]
@@ -132,6 +148,12 @@ def explore(
         # While a few points have all the weight, flatter weights let the search spread.
         power = next(p for p in 0.8 ** np.arange(60) if _count(weights**p) > n / 6 or p < 1e-4)
         mixture = _fit(points, weights**power / np.sum(weights**power), root, rng)
+        if (
+            len(mode) > FEW
+            and round_ > 2
+            and _count(special.softmax((values - logs[-1])[-n:])) > _ENOUGH * n
+        ):
+            break
     return mixture.blend(far, 0.04), False
 
 

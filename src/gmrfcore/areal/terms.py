@@ -31,7 +31,9 @@ def coefficient_of(component: Component, term: Term) -> Coefficient:
     first, second, between = term.powers, term.second_powers, component.covariance
     rhos = zip(component.rhos, (first, second), strict=True)
     entry = (between, *term.pair) if between and term.pair else None
-    return Coefficient(component.precision, tuple((rho.parameter, own) for rho, own in rhos if rho), entry)
+    return Coefficient(
+        component.precision, tuple((rho.parameter, own) for rho, own in rhos if rho), entry
+    )
 
 
 @dataclass(frozen=True)
@@ -68,10 +70,15 @@ def term_table(
     for shared in problem.loadings:
         firsts[shared.name] = len(coefficients)
         coefficients += [Coefficient()] * len(shared.levels)
-    slopes, entries = np.zeros((len(coefficients), len(free))), np.full((len(coefficients), 2), -1, np.intc)
+    slopes, entries = (
+        np.zeros((len(coefficients), len(free))),
+        np.full((len(coefficients), 2), -1, np.intc),
+    )
     for shared in problem.loadings:
         places = list(map(free.index, shared.members))
-        slopes[firsts[shared.name] :][: len(shared.levels), places] = shared.contrasts * shared.members[0].floor
+        slopes[firsts[shared.name] :][: len(shared.levels), places] = (
+            shared.contrasts * shared.members[0].floor
+        )
     fixed, powers = np.ones(len(coefficients)), np.zeros((len(coefficients), len(free)), _POWERS)
     for term, own in enumerate(coefficients):
         if own.entry:
@@ -96,7 +103,18 @@ def term_table(
             for partial in (own for own in by.partials if own in free):
                 series[free.index(partial)] = _chebyshev(partial_logdet(rank), partial)
     by_coordinate = np.array([ranks.get(member, 0) for member in free], float)
-    return TermTable(free, by_coordinate, len(of_matrices), fixed, powers, series, np.array(covariances, np.intc).reshape(-1, 2), entries, slopes, firsts)
+    return TermTable(
+        free,
+        by_coordinate,
+        len(of_matrices),
+        fixed,
+        powers,
+        series,
+        np.array(covariances, np.intc).reshape(-1, 2),
+        entries,
+        slopes,
+        firsts,
+    )
 
 
 def _chebyshev(logdet: Callable[[float], float], rho: Correlation) -> Floats:

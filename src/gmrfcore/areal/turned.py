@@ -6,7 +6,7 @@ then diagonalises it and their covariance at once, and each *mode* is a model of
 regression is a dense border. In each level its design is a mix of a few `columns` by cell.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
@@ -76,8 +76,14 @@ def cells_of(problem: Problem, coordinates: Coordinates) -> Cells | None:
     if n_nodes <= FEW_NODES or (np.diff(loading.indptr) != 1).any() or (loading.data != 1).any():
         return None
     # The k-th row of a node in each level make a cell. A node with no row has one too.
-    (node, level), order = np.divmod(loading.indices, n_levels), np.argsort(loading.indices, kind="stable")
-    counts, rank = np.bincount(loading.indices, minlength=loading.shape[1]), np.empty(len(node), int)
+    (node, level), order = (
+        np.divmod(loading.indices, n_levels),
+        np.argsort(loading.indices, kind="stable"),
+    )
+    counts, rank = (
+        np.bincount(loading.indices, minlength=loading.shape[1]),
+        np.empty(len(node), int),
+    )
     rank[order] = np.arange(len(node)) - np.repeat(np.cumsum(counts) - counts, counts)
     sizes = counts.reshape(n_nodes, n_levels).max(axis=1).clip(1)
     n_cells, cell = int(sizes.sum()), (np.cumsum(sizes) - sizes)[node] + rank
@@ -87,7 +93,7 @@ def cells_of(problem: Problem, coordinates: Coordinates) -> Cells | None:
     usual = np.outer(table.sum(axis=1), table.sum(axis=0)) / (table.sum() or 1)
     margin = 10 * problem.observations.is_count + 1e-300
     swings = (table + margin) / (usual + margin)
-    is_even = _LEAST_SWING < swings.min() and swings.max() < _MOST_SWING
+    is_even = swings.min() > _LEAST_SWING and swings.max() < _MOST_SWING
     if not is_even and n_nodes * n_levels**3 < _OUT_OF_REACH:
         return None
     columns, mixes = _columns(problem.regression.design @ coordinates.basis, level, cell, n_cells)

@@ -85,9 +85,7 @@ class Effect:
         """Most effects are one component."""
         return [self._attach(name, used, data)]
 
-    def _attach(
-        self, name: str, used: UsedColumns, data: Observations, side: str = ""
-    ) -> Attached:
+    def _attach(self, name: str, used: UsedColumns, data: Observations, side: str = "") -> Attached:
         """Its component and its loading. `side` tells the factors of an interaction apart."""
         label = f"The index of {name!r}"
         mapper: Mapper

@@ -1,15 +1,10 @@
 """The product of two effects."""
 
 import dataclasses
-import functools
-from collections.abc import Callable
 from typing import Self
-
-from scipy import sparse
 
 from ..inputs.columns import UsedColumns
 from ..model import kronecker
-from ..model.components import Component, Rho
 from ..model.hyperparameters import Spread
 from ..model.kronecker import structure_of
 from ..model.mappers import Product, row_products
@@ -83,9 +78,7 @@ class Interaction(Effect):
         indices = {f"index {k + 1} of {name!r}": f._index for k, f in enumerate(self._factors)}
         return indices | super()._inputs(name)
 
-    def _attach(
-        self, name: str, used: UsedColumns, data: Observations, side: str = ""
-    ) -> Attached:
+    def _attach(self, name: str, used: UsedColumns, data: Observations, side: str = "") -> Attached:
         factors, loadings = zip(
             *(own._attach(name, used, data, k) for k, own in zip("12", self._factors, strict=True)),
             strict=True,

@@ -105,7 +105,9 @@ class Multivariate(_ByLevel):
                     f"The effect has its own {effect._spread.keyword}=, and so has Multivariate. "
                     "Give only one."
                 )
-            self._spreads = Spreads(**{"precision": None, effect._spread.keyword: effect._spread.given})
+            self._spreads = Spreads(
+                **{"precision": None, effect._spread.keyword: effect._spread.given}
+            )
 
     def _attach(self, name: str, used: UsedColumns, data: Observations, side: str = "") -> Attached:
         (key, column), effect = self._levels(name, used, data), self._parts[""]
@@ -119,7 +121,10 @@ class Multivariate(_ByLevel):
             label = f"{name}_precision[{column.levels[k]}]"
             precisions.append(spread.hyperparameter(label, own.scale / size, typical))
         names = f"{name}_precision", f"{name}_correlation"
-        covariance, unit = Covariance.of(names, precisions, self._between), Hyperparameter(name, 1.0, 1)
+        covariance, unit = (
+            Covariance.of(names, precisions, self._between),
+            Hyperparameter(name, 1.0, 1),
+        )
 
         def repeated(own: Component) -> Component:
             return dataclasses.replace(own, rho=own.rho and own.rho.repeated(n))
@@ -172,8 +177,12 @@ class Shared(_ByLevel):
         by: ArrayLike | str,
         loading: priors.Normal | None = None,
     ) -> None:
-        if isinstance(effect, Mapping) and not (effect and all(k and isinstance(k, str) for k in effect)):
-            raise ValueError(f"Shared needs at least one effect, each under a name; got {effect!r}.")
+        if isinstance(effect, Mapping) and not (
+            effect and all(k and isinstance(k, str) for k in effect)
+        ):
+            raise ValueError(
+                f"Shared needs at least one effect, each under a name; got {effect!r}."
+            )
         is_sum = isinstance(effect, Mapping)
         super().__init__({f"_{k}": v for k, v in effect.items()} if is_sum else {"": effect}, by)  # type: ignore[union-attr, dict-item]
         self._loading = priors.Normal(0, 0.5) if loading is None else loading

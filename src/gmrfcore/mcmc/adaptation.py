@@ -13,7 +13,6 @@ from . import _hyper
 # A stand-in is a secant over the predictor's sd. That is held within these multiples of the data's
 # scale: a shorter one is lost in rounding, and a longer one says little of either end.
 SD_LIMITS = 1e-3, 1.5
-_LOOSE = 0.4  # a posterior sd of a hyperparameter's coordinate
 
 
 def window_ends(warmup: int, shares: tuple[float, ...]) -> list[int]:
@@ -31,20 +30,17 @@ def fit_student(history: Floats, reach: Floats) -> tuple[Floats, Floats]:
     return centre, np.linalg.cholesky(deviations.T @ deviations / (len(history) + 2))
 
 
-def blend_normal(history: Floats, centre: Floats, root: Floats) -> tuple[Floats, Floats]:
+def blend_normal(
+    history: Floats, centre: Floats, root: Floats, weight: float
+) -> tuple[Floats, Floats]:
     """The same, where there are too few draws for so many columns to better the last fit by much.
 
-    It counts for more draws as the columns grow, but not in the margins of loose ones, which are
-    the least normal.
+    Its covariance counts for `weight` draws, and its centre for a few for each column.
     """
-    sds, weight = np.linalg.norm(root, axis=1), history.shape[1] ** 2
-    share = len(history) / (len(history) + weight)
-    own = np.where(sds > _LOOSE, len(history) / (len(history) + 40), share)
-    centre = centre + own * (history.mean(axis=0) - centre)
-    deviations = (history - centre) / np.sqrt(np.mean((history - centre) ** 2, axis=0) + 1e-300)
-    correlations = (1 - share) * (root @ root.T) / np.outer(sds, sds) + share * deviations.T @ deviations / len(history)
-    sds = np.sqrt((1 - own) * sds**2 + own * np.mean((history - centre) ** 2, axis=0))
-    return centre, sds[:, None] * np.linalg.cholesky(correlations)
+    (n, n_columns), covariance = history.shape, root @ root.T
+    centre = centre + n / (n + 6 * n_columns) * (history.mean(axis=0) - centre)
+    squares = (history - centre).T @ (history - centre)
+    return centre, np.linalg.cholesky((weight * covariance + squares) / (weight + n))
 
 
 def bend(deviations: Floats, bends: Floats) -> Floats:

@@ -84,7 +84,12 @@ def require_level(fixed: Regression, data: Observations) -> None:
 
 def check_distinct(names: list[str], effects: list[str]) -> None:
     """Refuse an effect whose draws or dimensions would have one of these names, or a usual one."""
-    names = [*names, *effects, *(own + dim for own in effects for dim in ("_id", "_id1", "_id2")), *_RESERVED]
+    names = [
+        *names,
+        *effects,
+        *(own + dim for own in effects for dim in ("_id", "_id1", "_id2")),
+        *_RESERVED,
+    ]
     for name in names:
         if names.count(name) > 1:
             raise ValueError(f"The name {name!r} would mean two things; rename that effect.")
@@ -141,12 +146,20 @@ def label_components(context: Context, problem: Problem) -> None:
             context.dims[name] = rows
             continue
         own = "knot" if isinstance(mapper, Spline) else "id"
-        parts = zip("12", mapper.factors, strict=True) if isinstance(mapper, Product) else [("", mapper)]
+        parts = (
+            zip("12", mapper.factors, strict=True)
+            if isinstance(mapper, Product)
+            else [("", mapper)]
+        )
         context.dims[name] = tuple(
-            label(f"{name}_{own}{side}", part.nodes, part.inputs * part.has_levels) for side, part in parts
+            label(f"{name}_{own}{side}", part.nodes, part.inputs * part.has_levels)
+            for side, part in parts
         )
         if component.covariance and isinstance(by := component.mapper, ByLevel):
-            level, other = label(f"{name}_level", by.levels, [by.column]), label(f"{name}_level2", by.levels, [])
+            level, other = (
+                label(f"{name}_level", by.levels, [by.column]),
+                label(f"{name}_level2", by.levels, []),
+            )
             context.dims[name] += (level,)
             context.dims |= zip(component.covariance.names, [(level,), (level, other)], strict=True)
     for shared in problem.loadings:

@@ -30,7 +30,9 @@ class Term:
     matrix: Sparse
     powers: Powers = NO_POWERS
     second_powers: Powers = NO_POWERS  # of an interaction's second rho
-    pair: tuple[int, int] | None = None  # the entry of a precision between levels that multiplies it
+    pair: tuple[int, int] | None = (
+        None  # the entry of a precision between levels that multiplies it
+    )
 
 
 @dataclass(frozen=True)

@@ -27,7 +27,9 @@ class Summand:
     precision: str | None = None
     rhos: tuple[str | None, str | None] = None, None
     correlation: str | None = None  # between its levels
-    loading: tuple[str, str, Array] | None = None  # the draws that multiply it, by a column's levels
+    loading: tuple[str, str, Array] | None = (
+        None  # the draws that multiply it, by a column's levels
+    )
 
     @classmethod
     def of(cls, component: Component) -> "Summand":

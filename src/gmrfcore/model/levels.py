@@ -1,9 +1,10 @@
-"""Hyperparameters that come in arrays, with an entry for each level of a column such as the disease."""
+"""Hyperparameters that come in arrays, by the levels of a column such as the disease."""
 
 import functools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
@@ -28,8 +29,8 @@ def read_levels(given: object, ids: Array, has_data: Bools, label: str) -> Colum
         )
     if len(levels) > MOST_LEVELS:
         raise ValueError(
-            f"{label} has {len(levels):,} levels, and the limit is {MOST_LEVELS}. Pool some, or fit "
-            "them in groups."
+            f"{label} has {len(levels):,} levels, and the limit is {MOST_LEVELS}. Pool some, or "
+            "fit them in groups."
         )
     if has_data.any():
         for level in levels[np.bincount(codes, has_data, len(levels)) == 0].tolist():
@@ -91,8 +92,8 @@ class Covariance:
     @property
     def arrays(self) -> dict[str, tuple[tuple[int, ...], list[Hyperparameter]]]:
         """The shape of each of its draws, and the members that they follow from."""
-        shapes = ((self.n,), self.precisions), ((self.n, self.n), [*self.partials])
-        return dict(zip(self.names, shapes, strict=True))
+        sizes, between = self.names
+        return {sizes: ((self.n,), self.precisions), between: ((self.n, self.n), [*self.partials])}
 
     def draws(self, values: Floats) -> Draws:
         """From the members' values, on the last axis."""
@@ -137,12 +138,15 @@ class Spreads:
         self.is_given = any(own is not None for own in self._arguments)
 
     def _of(self, level: object) -> Spread:
-        return Spread(*(own.get(level) if isinstance(own, Mapping) else own for own in self._arguments))  # type: ignore[arg-type]
+        given: list[Any] = [k.get(level) if isinstance(k, Mapping) else k for k in self._arguments]
+        return Spread(*given)
 
     def each(self, levels: Array, name: str) -> list[Spread]:
         """A level that a dict lacks has the default."""
         for level in (own for own in self._dict or () if own not in levels.tolist()):
-            raise ValueError(f"{name} has a prior for {level!r}, but the levels are {levels.tolist()}.")
+            raise ValueError(
+                f"{name} has a prior for {level!r}, but the levels are {levels.tolist()}."
+            )
         return [self._of(level) for level in levels.tolist()]
 
     def __repr__(self) -> str:

@@ -155,7 +155,10 @@ class Problem:
     def free_lines(self) -> dict[str, Floats]:
         """By row, the straight line that a component's prior leaves free."""
         return {
-            component.name + f" (level {k + 1})" * bool(component.covariance): self.loading(component) @ line
+            component.name + f" (level {k + 1})" * bool(component.covariance): self.loading(
+                component
+            )
+            @ line
             for component in self.components
             for block in component.blocks
             for k, line in enumerate(block.unpenalised)

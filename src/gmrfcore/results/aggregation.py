@@ -80,8 +80,12 @@ def by_period(polygons: Polygons, context: Context, weights: str | None) -> Resu
     draws = {k: own.reshape(*own.shape[:3], *context.stack.values()) for k, own in draws.items()}
     result = _labelled(draws, np.stack([own.sizes for own in contexts], -1), coords, context)
     result.regions, grid = contexts[0].regions, result.grid()
-    for key, own in context.columns.items():
-        result.columns |= {key: grid[dim] for dim in context.stack if dim in own.dims}
+    result.columns = {
+        key: grid[dim]
+        for dim in context.stack
+        for key, own in context.columns.items()
+        if dim in own.dims
+    }
     return draws, result
 
 

@@ -147,7 +147,9 @@ class Context:
         order: Ints = np.arange(len(ids))
         areas = self._one_row_an_area() if dims == ("row",) else None
         if not labelled and len(table) not in (len(ids), areas and len(areas.levels)):
-            has_periods, has_outcomes = (bool(layout.candidates(self.table(), k)) for k in ("time", "outcome"))
+            has_periods, has_outcomes = (
+                bool(layout.candidates(self.table(), k)) for k in ("time", "outcome")
+            )
             mend = " Choose a period with select(time=...)." * has_periods
             mend += " Choose a disease with select(outcome=...)." * has_outcomes
             raise ValueError(f"{argument} has {len(table)} rows, for {len(ids)} regions.{mend}")
@@ -204,7 +206,9 @@ class Context:
             self.surface and mesh_of(self.surface.lattice).outlines()
         )
         if self.surfaces:
-            one, plot = ("a period", "periods") if "time" in self.stack else ("a disease", "outcomes")
+            one, plot = (
+                ("a period", "periods") if "time" in self.stack else ("a disease", "outcomes")
+            )
             raise ValueError(f"Choose {one} with {self.surface_choice}, or use plot_{plot}.")
         if not regions_of_model:
             raise ValueError("This posterior has no outlines; pass polygons=.")
@@ -223,7 +227,8 @@ class Context:
         keys = [layout.resolve(table, name, "select") for name in chosen]
         # The period and the outcome come first, because they choose the surface.
         pairs = sorted(
-            zip(keys, chosen.items(), strict=True), key=lambda p: table[p[0]].role not in ("time", "outcome")
+            zip(keys, chosen.items(), strict=True),
+            key=lambda p: table[p[0]].role not in ("time", "outcome"),
         )
         for key, (name, label) in pairs:
             draws, context = context._only(draws, key, name, label)

@@ -58,5 +58,10 @@ def curve(
 def summand_of(context: Context, name: str) -> Summand | None:
     summands = context.description.summands if context.description else []
     return next(
-        (s for s in summands if s.name == name and isinstance(without_levels(s.mapper), Spline | Timed)), None
+        (
+            s
+            for s in summands
+            if s.name == name and isinstance(without_levels(s.mapper), Spline | Timed)
+        ),
+        None,
     )

@@ -106,5 +106,5 @@ def n_columns(draws: Drawn) -> int:
 
 def mean(draws: Drawn, function: Any = np.asarray) -> Floats:
     """Over the chains and the draws, of an element-wise function."""
-    total = sum(function(block).sum(axis=0, dtype=float) for block in blocks(draws))
+    total: Any = sum(function(block).sum(axis=0, dtype=float) for block in blocks(draws))
     return total / (draws.shape[0] * draws.shape[1])

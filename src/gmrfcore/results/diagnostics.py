@@ -160,7 +160,7 @@ def _autocorrelation_time(covariances: Floats, between: Floats, n: int) -> Float
 
 
 def describe(columns: Drawn, factor: Floats | None = None) -> Floats:
-    """Rows of the mean, the sd and three quantiles, from an array (chain, draw, column) times factor."""
+    """Rows of the mean, the sd and three quantiles, of (chain, draw, column) times factor."""
     blocks = []
     for first in range(0, columns.shape[2], _WIDE):
         part = columns[:, :, first : first + _WIDE]

@@ -39,7 +39,9 @@ def plot(draws: Mapping[str, Array], context: Context, name: str, ax: Axes | Non
     is_alone = len(dims) == 1 + (len(levels) > 1)
     if "risk" not in context.dims or (is_alone and any(dims[0] in own for own in times)):
         _curves(ax, plots.time_axis(ax, context.coords[dims[0]]), bands, levels)
-        ax.plot(marks, 0 * marks + 0.02, "|", color="0.3", alpha=0.4, transform=ax.get_xaxis_transform())
+        ax.plot(
+            marks, 0 * marks + 0.02, "|", color="0.3", alpha=0.4, transform=ax.get_xaxis_transform()
+        )
         ax.set_xlabel(plain(axis or dims[0]))
     else:
         labels = context.labels(name, bare=True) if len(levels) == 1 else []
@@ -67,7 +69,9 @@ def _ranks(ax: Axes, bands: Floats, labels: list[Label], levels: list[Label]) ->
     for k in range(len(levels)):
         order = np.argsort(bands[0, :, k])
         mean, lower, upper = bands[:, order, k]
-        ax.vlines(ranks, lower, upper, alpha=0.4 / len(levels) ** 0.5, linewidth=width, color=f"C{k}")
+        ax.vlines(
+            ranks, lower, upper, alpha=0.4 / len(levels) ** 0.5, linewidth=width, color=f"C{k}"
+        )
         ax.plot(ranks, mean, ".", markersize=6 if n <= _MOST_LABELS else 2, color=f"C{k}")
     if labels:
         ax.set_xticks(ranks, [plain(labels[k]) for k in order], rotation=90 * (n > 6))
@@ -80,7 +84,10 @@ def _correlations(draws: Floats, levels: list[Label], name: str, ax: Axes | None
     """The lower triangle, with each pair's mean and, if there is room, its interval."""
     n, mean = len(levels), draws.mean(axis=(0, 1))
     side = min(2.2 + 0.9 * n, 9)
-    (ax,), ends = plots.panels(ax, 1, 1, (side, 0.8 * side)), np.quantile(draws, [0.025, 0.975], (0, 1))
+    (ax,), ends = (
+        plots.panels(ax, 1, 1, (side, 0.8 * side)),
+        np.quantile(draws, [0.025, 0.975], (0, 1)),
+    )
     shown = np.where(np.tri(n, k=-1, dtype=bool), mean, np.nan)[1:, :-1]
     norm = require("matplotlib.colors").Normalize(-1, 1)
     ax.figure.colorbar(ax.imshow(shown, cmap="RdBu_r", norm=norm), ax=ax, shrink=0.8)

@@ -37,7 +37,9 @@ def to_arviz(
         # ArviZ 1's summary mislabels an array if an earlier one has a later dimension of it.
         names.sort(key=lambda name: (draws[name].ndim > 2, name != "risk"))
     groups = {"posterior": sampled({name: draws[name] for name in names}, context.dims)}
-    constants: dict[str, Any] = {name: (context.dims.get(name, ()), draws[name][0, 0]) for name in context.fixed}
+    constants: dict[str, Any] = {
+        name: (context.dims.get(name, ()), draws[name][0, 0]) for name in context.fixed
+    }
     if stats:
         groups["sample_stats"] = sampled(
             stats, {k: rows or context.dims[k] for k, v in stats.items() if v.ndim > 2}

@@ -61,7 +61,10 @@ def at_points(
     xy = read_points(table.data[name] if name else table.data, mesh, "data").xy
     columns = {key: table.column(key) for own in description.covariates for key in own.inputs}
     design = design_of(description.covariates, columns)
-    (time_of, steps, times), (outcome_of, outcomes, n) = _times(table, prior), _outcomes(table, prior)
+    (time_of, steps, times), (outcome_of, outcomes, n) = (
+        _times(table, prior),
+        _outcomes(table, prior),
+    )
     # A row was fitted if it has that row's label, place, time and outcome.
     fitted = np.array(matching.lookup(table.ids.tolist(), context.regions.ids))
     gaps = np.hypot(*(shapely.get_coordinates(context.regions.shapes)[fitted] - xy).T)
@@ -110,8 +113,14 @@ def on_lattice(
     table.columns[prior.area] = Column(areas.levels, areas.codes[named])
     columns = {key: table.column(key) for own in description.covariates for key in own.inputs}
     design = design_of(description.covariates, columns)
-    (time_of, steps, times), (outcome_of, outcomes, n) = _times(table, prior), _outcomes(table, prior)
-    series, period_of = (areas.codes * n + outcome_of, areas.codes[named] * n + outcomes), time_of * n + outcome_of
+    (time_of, steps, times), (outcome_of, outcomes, n) = (
+        _times(table, prior),
+        _outcomes(table, prior),
+    )
+    series, period_of = (
+        (areas.codes * n + outcome_of, areas.codes[named] * n + outcomes),
+        time_of * n + outcome_of,
+    )
     is_known = is_known & (outcome_of[named] == outcomes)
     sources, is_fitted = _sources(table, named, is_known, series, steps[time_of], times)
 
@@ -181,7 +190,12 @@ def _outcomes(table: NewTable, prior: FieldPrior) -> tuple[Ints, Ints, int]:
 
 
 def _sources(
-    table: NewTable, named: Ints, is_known: Bools, series: tuple[Ints, Ints], fitted_times: Floats, times: Floats
+    table: NewTable,
+    named: Ints,
+    is_known: Bools,
+    series: tuple[Ints, Ints],
+    fitted_times: Floats,
+    times: Floats,
 ) -> tuple[Ints, Ints]:
     """The fitted row that each new one starts from, and whether it is that row.
 
@@ -200,8 +214,8 @@ def _sources(
         rows = cells.get((series[1][k], times[k] if times[k] <= last else np.inf))
         if not rows:
             raise ValueError(
-                f"Row {table.ids.tolist()[k]!r} of data is a region that its period or outcome lacks. Use "
-                "aggregate(polygons), or fit that row with a missing count."
+                f"Row {table.ids.tolist()[k]!r} of data is a region that its period or outcome "
+                "lacks. Use aggregate(polygons), or fit that row with a missing count."
             )
         sources[k], is_fitted[k] = rows[-1], len(rows) == 1 and times[k] <= last
     return sources, is_fitted
@@ -241,7 +255,7 @@ def _risks(
 
 
 class _Future:
-    """The field and the level from the last time on. Arrays are (outcome, chain, kept draw, ...)."""
+    """The field and the level from the last time on, by outcome, chain and kept draw."""
 
     def __init__(
         self, scenes: list[Scene], steps: Floats, prior: FieldPrior, rng: np.random.Generator
@@ -298,7 +312,9 @@ class _Future:
                     "time. To forecast with it, fit that period with missing counts."
                 )
         nodes, kept, n = _nodes_of(scene), scene.kept, scene.kept.fields.shape[2]
-        change = self.field[period % self.n][..., np.searchsorted(self.nodes, nodes)] - scene.field_at(nodes)
+        change = self.field[period % self.n][
+            ..., np.searchsorted(self.nodes, nodes)
+        ] - scene.field_at(nodes)
         if np.isnan(change[..., :n]).any():
             raise ValueError(
                 "Some regions lie too far from those of the last period for its field to have been "

@@ -63,12 +63,14 @@ def maps(
     style = legend.colours(everything, {}) if is_alike else {}
     width, height = (0.55 * side for side in plots.map_size(shown[0][0]))
     axes = _grid(ax, len(chosen), 4, (width - 0.5 if is_alike else width + 0.4, height))
-    for panel, label, own, (regions, surface, values) in zip(axes, chosen, legends, shown, strict=True):
+    for panel, label, key, (regions, surface, values) in zip(
+        axes, chosen, legends, shown, strict=True
+    ):
         if surface:
-            plots.surface_map(surface, values, own, panel, style, bar=not is_alike)
+            plots.surface_map(surface, values, key, panel, style, bar=not is_alike)
         else:
-            plots.region_map(regions, values, own, panel, style, bar=not is_alike)
-        panel.set_title(plain(label) + ("" if is_alike else "\n" + textwrap.fill(own.title, 28)))
+            plots.region_map(regions, values, key, panel, style, bar=not is_alike)
+        panel.set_title(plain(label) + ("" if is_alike else "\n" + textwrap.fill(key.title, 28)))
     for panel, context in zip(axes, contexts if polygons is None else [], strict=False):
         plots.mark_points(panel, context, legend.statistic == "mean")
     last = axes[min(len(axes), 4) - 1]

@@ -96,11 +96,14 @@ class Posterior(Mapping[str, Array]):
             return self._context.surfaces[0]
         if self._context.surfaces:
             each = "period" if "time" in self._context.stack else "outcome"
-            raise AttributeError(f"Each {each} has a surface; choose one with {self._context.surface_choice}.")
+            raise AttributeError(
+                f"Each {each} has a surface; choose one with {self._context.surface_choice}."
+            )
         if self._context.surface is None:
             raise AttributeError(
                 "This posterior has no surface; a LatticeModel gives one. It is of all the rows, "
-                "so a selection by anything but time or outcome has none, nor have totals or new rows."
+                "so a selection by anything but time or outcome has none, nor have totals or new "
+                "rows."
             )
         return self._context.surface
 
@@ -164,8 +167,8 @@ class Posterior(Mapping[str, Array]):
 
         So ``posterior.select(year=2020, sex="F").plot_regions(polygons=districts)`` maps one
         period and stratum. A dimension that runs over such a column is dropped. ``area``, ``time``,
-        ``outcome`` and ``group`` stand for a column where only one can be meant. ``source`` chooses one of
-        those that `LatticeModel.from_sources` was given.
+        ``outcome`` and ``group`` stand for a column where only one can be meant. ``source`` chooses
+        one of those that `LatticeModel.from_sources` was given.
         """
         context = self._context
         if "source" in labels and (
@@ -428,7 +431,9 @@ class Posterior(Mapping[str, Array]):
         checks.choice(statistic, "statistic", ("mean", "sd", "exceedance"))
         legend = Legend(self._context.quantity, statistic, threshold)
         self._context.require_one_source()
-        return period_plots.maps(self._drawn("risk"), self._context, polygons, "time", times, legend, ax)
+        return period_plots.maps(
+            self._drawn("risk"), self._context, polygons, "time", times, legend, ax
+        )
 
     def plot_outcomes(
         self,
@@ -446,7 +451,9 @@ class Posterior(Mapping[str, Array]):
         checks.choice(statistic, "statistic", ("mean", "sd", "exceedance"))
         legend = Legend(self._context.quantity, statistic, threshold)
         self._context.require_one_source()
-        return period_plots.maps(self._drawn("risk"), self._context, polygons, "outcome", None, legend, ax)
+        return period_plots.maps(
+            self._drawn("risk"), self._context, polygons, "outcome", None, legend, ax
+        )
 
     def plot_trends(self, areas: ArrayLike | None = None, *, ax: Panels | None = None) -> Array:
         """Plot areas' risks through time, with 95% intervals. Returns an array of Axes.

@@ -15,7 +15,13 @@ def report(posterior: "Posterior") -> tuple[str, Table, list[str]]:
     context, (n_chains, n_draws) = posterior._context, posterior._size
     heading = f"Posterior of {posterior.info.get('model', 'a model')}: "
     heading += f"{n_chains} chains of {n_draws:,} draws"
-    few = {"covariate", "group", "outcome", "outcome2", *(f"{k}_covariate" for k in context.sources)}
+    few = {
+        "covariate",
+        "group",
+        "outcome",
+        "outcome2",
+        *(f"{k}_covariate" for k in context.sources),
+    }
     few |= {dim for dim in context.coords if dim.endswith(("_level", "_level2"))}
     short = [name for name in posterior._sampled() if set(context.dims.get(name, ())) <= few]
     table = posterior.summary(short)
@@ -43,4 +49,6 @@ def is_correlation(dims: tuple[str, ...]) -> bool:
 def _once(posterior: "Posterior", name: str) -> np.ndarray:
     """All of an array's elements, but of a correlation matrix only those above the diagonal."""
     shown = np.ones(posterior[name].shape[2:], bool)
-    return (np.triu(shown, 1) if is_correlation(posterior._context.dims.get(name, ())) else shown).ravel()
+    return (
+        np.triu(shown, 1) if is_correlation(posterior._context.dims.get(name, ())) else shown
+    ).ravel()

@@ -61,7 +61,9 @@ def build(
         lattice,
         Spectrum(options.correlation, lattice.shape, checks.flag(options.proxy, "proxy")),
         next(iter(readings.values())).periods,
-        between.precisions[0] if between else Spread(options.precision).hyperparameter("precision", scale, typical),
+        between.precisions[0]
+        if between
+        else Spread(options.precision).hyperparameter("precision", scale, typical),
         _range_parameter(options.range, list(readings.values())),
         Persistence("time_rho", options.time_rho) if has_time else None,
         between,

@@ -41,9 +41,10 @@ def check_source(problem: Problem, is_alone: bool) -> None:
     if periods.axes and fixed.has_intercept and data.informative.any():
         is_empty = np.bincount(periods.of_row, data.informative) == 0
         for period in np.flatnonzero(is_empty)[:1]:
+            own = periods.told(period)
             warn(
-                f"T{periods.told(period)[1:]} has no data, so its level is only the intercept's prior. To "
-                "forecast from the fitted levels, leave it out and use Posterior.predict."
+                f"{own[0].upper()}{own[1:]} has no data, so its level is only the intercept's "
+                "prior. To forecast from the fitted levels, leave it out and use Posterior.predict."
             )
 
 
@@ -54,9 +55,9 @@ def require_proper(problem: Problem) -> None:
         for period, rows in enumerate(periods.rows()):
             if not problem.observations.take(rows).bounds_level():
                 raise ValueError(
-                    f"observed has no cases (or nothing but cases) at {periods.told(period)}, so a flat "
-                    "intercept has no posterior there. To forecast, leave that period out and use "
-                    "Posterior.predict. Or give intercept a Normal prior, or False."
+                    f"observed has no cases (or nothing but cases) at {periods.told(period)}, so "
+                    "a flat intercept has no posterior there. To forecast, leave that period out "
+                    "and use Posterior.predict. Or give intercept a Normal prior, or False."
                 )
     require_level(fixed, problem.observations)
 
@@ -65,8 +66,8 @@ def _check_effects(problem: Problem) -> None:
     for own in problem.row_effects:
         if own.covariance or own.loadings:
             raise ValueError(
-                f"A LatticeModel cannot take the effect {own.name!r}, because Multivariate and Shared "
-                "are for ArealModel. For a surface of each disease, use outcome=."
+                f"A LatticeModel cannot take the effect {own.name!r}, because Multivariate and "
+                "Shared are for ArealModel. For a surface of each disease, use outcome=."
             )
         if own.factors or own.rho or len(own.blocks) > 1 or own.blocks[0].basis is not None:
             raise ValueError(

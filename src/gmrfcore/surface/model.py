@@ -252,7 +252,8 @@ class LatticeModel(base.Model):
         Posterior
             With ``precision``, ``range`` and ``risk``, and where the model has them
             ``intercept``, ``coef``, ``unstructured``, ``unstructured_precision``, ``time_rho``,
-            ``outcome_correlation`` and each effect's draws. For several sources, see `from_sources`.
+            ``outcome_correlation`` and each effect's draws. For several sources, see
+            `from_sources`.
         """
         chains = checks.integer(chains, "chains")
 

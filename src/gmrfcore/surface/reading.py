@@ -146,12 +146,16 @@ def read_source(given: Arguments, mesh: Mesh, shared: Shared) -> Reading:
     values = {name: at_points(own, places, periods, name) for name, own in series.items()}
     area = used.add(places.areas, at_name if places.kind == "ids" else None, "area")
     if periods.times is not None:
-        column = Column(periods.times, periods.of_row // periods.n_outcomes, role="time", dims=("time",))
+        column = Column(
+            periods.times, periods.of_row // periods.n_outcomes, role="time", dims=("time",)
+        )
         time_name = used.add(column, time_name, "time")
     names = Names.of(expected, expected_name, ids, data)
     return Reading(
         arguments=given,
-        labels=Labels(places, names, area, None if time is None else time_name, outcome_name, at_name),
+        labels=Labels(
+            places, names, area, None if time is None else time_name, outcome_name, at_name
+        ),
         observations=observations,
         periods=periods,
         intercept=intercept,

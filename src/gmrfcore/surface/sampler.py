@@ -33,7 +33,11 @@ class LatticeSampler(Sampler):
         self.study = study = Study.of(problem)
         self.problem, self.padding, self.stats = study.first, Padding(), dict(stats)
         self.first_shape = first_padding(study).shape(study.field.lattice.shape)
-        self.shapes = {study.name(source, name): shape for source, own in study.sources.items() for name, shape in own.hyper.shapes.items()}
+        self.shapes = {
+            study.name(source, name): shape
+            for source, own in study.sources.items()
+            for name, shape in own.hyper.shapes.items()
+        }
         self.kept_bytes = 0.0  # of one whole surface of each source
         for source, own in study.sources.items():
             regional, field = own.reported.observations.values.shape, own.drawn.field

@@ -29,7 +29,9 @@ def surfaces(
     n_rows = len(problem.reported.observations.values) * has_rows
     periods, quantities = problem.field.periods, [quantity]
     if (n := periods.n_outcomes) > 1:
-        parts = (problem.observations.take(np.flatnonzero(periods.of_row % n == k)) for k in range(n))
+        parts = (
+            problem.observations.take(np.flatnonzero(periods.of_row % n == k)) for k in range(n)
+        )
         quantities = list(map(quantity.of_outcome, parts))
     problem = problem.drawn
     data, fixed, regional = problem.observations, problem.regression, problem.data.regional_design()

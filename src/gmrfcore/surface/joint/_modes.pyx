@@ -156,7 +156,9 @@ cdef class Modes:
         cdef float* sd = <float*>&self.sd[0]
         cdef int stride = self.periods.n_outcomes
         if stride > 1:
-            self.periods.outcomes.colour_backward(n, <float*>&self.coefficients[0], &self.gradient[0])
+            self.periods.outcomes.colour_backward(
+                n, <float*>&self.coefficients[0], &self.gradient[0]
+            )
             self.periods.outcomes.finish(scales)
         for t in range(self.periods.n - 1, -1, -1):
             now, gradient = self.periods.at[t // stride], &self.gradient[t * self.n_modes]

@@ -70,10 +70,12 @@ cdef class Outcomes:
     cdef void precision_backward(self, double pull) noexcept nogil:
         """From the gradient in the log of that."""
         cdef int j, k, n = self.n
+        cdef double share
         pull /= n * self.mean_precision()
         for j in range(n):
             for k in range(n):
-                _add(n, -pull * self.inverse[j * n + k], &self.inverse[k * n], &self.in_covariance[j * n])
+                share = -pull * self.inverse[j * n + k]
+                _add(n, share, &self.inverse[k * n], &self.in_covariance[j * n])
 
     cdef void colour(self, Py_ssize_t size, floating* values) noexcept nogil:
         """values = L values."""

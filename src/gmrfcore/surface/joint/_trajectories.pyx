@@ -27,7 +27,7 @@ simd_bytes()
 
 cdef double TOLERANCE = 2  # of the error in the energy
 # Most of a leapfrog's error in energy is made at its two ends. A shorter drift and a lighter kick
-# there, in steps, cancel about half of it (Blanes and others 2021). Short trajectories gain nothing.
+# there, in steps, cancel about half of it (Blanes and others 2021). Short ones gain nothing.
 cdef double END_DRIFT = 0.38, END_KICK = 0.85
 cdef enum:
     LEAST_TO_TAPER = 6
@@ -146,7 +146,8 @@ cdef class Trajectories:
 
     cdef Report _iterate(self, StepControl control, bitgen_t* bits) noexcept nogil:
         # Lengths vary by the jitter and steps by 15%, so that no direction is periodic.
-        cdef double angle = control.angle * (1 + self.jitter * (2 * random_standard_uniform(bits) - 1))
+        cdef double change = self.jitter * (2 * random_standard_uniform(bits) - 1)
+        cdef double angle = control.angle * (1 + change)
         cdef double step = control.step * (1.1 - 0.3 * random_standard_uniform(bits))
         cdef int n_steps = max(<int>(angle / step + random_standard_uniform(bits)), 1), level = 0
         cdef bint tuning = self.speed_limit < INFINITY

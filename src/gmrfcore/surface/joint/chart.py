@@ -2,7 +2,8 @@
 
 A hyperparameter's scale is its logarithm: for the range in cells, for a variance that of the
 precision, and for the correlation between periods that of the correlation time. That of a loading
-is linear, and that of a partial correlation its logit. From a position, _chart.pyx reaches the scales in four maps:
+is linear, and that of a partial correlation its logit. From a position, _chart.pyx reaches the
+scales in four maps:
 
     linear   centre + root @ position
     bend     a standard deviation that may be near 0 has a long tail on the log scale, and a wall

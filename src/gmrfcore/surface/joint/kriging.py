@@ -162,7 +162,8 @@ def plan_pattern(
     # A variance that may well be larger informs more directions.
     spread = (
         survey.history[:, domain.places.precision].std()
-        + (share < 1) * survey.history[:, [domain.places.time, *domain.places.partials]].std(0).max()
+        + (share < 1)
+        * survey.history[:, [domain.places.time, *domain.places.partials]].std(0).max()
     )
     least, most = _LEAST_SIGNAL * math.exp(-min(2 * spread, 6)), block_size(survey)[0]
     places = np.full(betas.n_white, domain.places.spare, np.intc)

@@ -116,9 +116,7 @@ def plan_periods(survey: Survey, unexplained: Floats, slack: SlackPlan | None) -
     for k, share in enumerate(shares):
         loading = patterns[periods.of_row, k]
         overlap = np.bincount(periods.area, weights * loading**2)[periods.area]
-        noisy = kriging.with_noises(
-            survey, share * rough * overlap / (weights + 1e-300), slack
-        )
+        noisy = kriging.with_noises(survey, share * rough * overlap / (weights + 1e-300), slack)
         # Each area's rows are pooled, with orthonormal weights.
         roots = np.sqrt(noisy.precision)
         pulls = roots * loading + 1e-100

@@ -61,7 +61,7 @@ class SlackPlan:
     def by_site(self, n_sites: int) -> Floats:
         """The variance that the steps add to each predictor, over `step_size`."""
         if self.site_variances is None:
-            return np.bincount(self.chosen, self.unit_variance * self.own**2, n_sites)
+            return np.bincount(self.chosen, self.unit_variance * self.own**2, n_sites).astype(float)
         return self.site_variances
 
 
