@@ -5,6 +5,7 @@ import geopandas
 import numpy as np
 import pandas as pd
 import pytest
+import small_areal as small
 from montecarlo import assert_converged, assert_matches_weighted, assert_mean, short_run
 from scipy import special, stats
 
@@ -43,6 +44,19 @@ def test_a_level_without_cases_matches_quadrature(coding, family):
         for power in (1, 2):
             assert_mean(posterior[name] ** power, np.sum(weights * truth**power), name=name)
     assert_mean(model._observations.predictor(posterior["risk"])[..., 0], np.sum(weights * empty))
+
+
+def test_chains_start_near_the_data_when_the_stand_in_drifts():
+    terms = {"u": small.effect("Leroux"), "v": small.effect("IID")}
+    model = gm.ArealModel(
+        [0, 0, 0, 2, 2, 16], [3, 2, 2, 1, 3, 2], terms, intercept=priors.Normal(0.2, 0.4)
+    )
+    sampler = joint.LatentSampler(model._problem)
+    sampler.prepare([None], 100)
+    assert sampler.first[0].drift is not None
+    for seed in range(200):
+        chain = sampler.start(np.random.Generator(np.random.SFC64(seed)), 100)
+        np.testing.assert_allclose(chain.reference.mean, sampler.first[1].mean, atol=0.1)
 
 
 def test_every_move_together_matches_importance_sampling(monkeypatch):

@@ -154,6 +154,16 @@ def test_bad_arguments_are_refused(make, message):
         gm.ArealModel("y", "e", {"u": make()}, data=long_table())
 
 
+def test_an_effect_cannot_have_the_name_of_the_levels():
+    with pytest.raises(ValueError, match="'u_level' would mean two things"):
+        fit({"u": effects.Multivariate(SPACE, by="site"), "u_level": TIME})
+
+
+def test_the_hyperparameters_are_always_kept():
+    posterior = fit({"u": effects.Multivariate(SPACE, by="site")}, draws=10, keep=["risk"])
+    assert set(posterior) == {"u_precision", "u_correlation", "u_rho", "intercept", "risk"}
+
+
 def test_other_samplers_and_the_lattice_refuse_them():
     terms, table = {"u": effects.Shared(effects.IID(index="area"), by="site")}, long_table()
     with pytest.raises(ValueError, match="Multivariate or Shared"):

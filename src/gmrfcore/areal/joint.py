@@ -85,7 +85,7 @@ class LatentSampler(Sampler):
         self.shapes = (
             self.latent.shapes() | {"risk": self.problem.observations.values.shape} | self.stats
         )
-        self.recipe = recipe_of(problem)
+        self.recipe, self.hyperparameters = recipe_of(problem), tuple(problem.hyper.shapes)
         self._plan_moves()
 
     def _plan_moves(self) -> None:
@@ -241,8 +241,11 @@ class LatentChain(CompiledChain):
         self.state, self.reference = copy.deepcopy(self.sampler.first)
         self.history = np.zeros((self.warmup, len(self.state.theta)))
         self.restore()
-        self.state.theta[:] = self._scatter()
+        start = self._scatter()
+        # With a drift the reference is the origin's, and the stand-in follows theta from there.
+        self.state.theta[:] = start if self.state.drift is None else self.state.origin
         self._find_mode()
+        self.state.theta[:] = start
         self.state.z[:] = self.rng.standard_normal(len(self.state.z))
         for _ in range(20):  # a level that censored counts leave loose may start out of all range
             if np.isfinite(self.at.refresh()[0]):

@@ -127,10 +127,7 @@ class ArealModel(base.Model):
         self._require_proper()
         self._check_rows(used, ids)
         check_identified(fixed, observations, self._problem.free_lines())
-        totals = [own.name for own in self._problem.loadings if own.parts]
-        base.check_distinct(
-            list(self._problem.hyper.shapes), [own.name for own in components] + totals
-        )
+        base.check_distinct(list(self._problem.hyper.shapes), self._problem)
 
     def sample(
         self,

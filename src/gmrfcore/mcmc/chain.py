@@ -144,6 +144,7 @@ class Sampler(ABC):
     # often just over the limit.
     has_short_stage = False
     default_thin = 1
+    hyperparameters: tuple[str, ...] = ()  # the draws that are stored whatever `keep` says
     recipe: Recipe | None = None  # of `risk`, if it follows from the other draws
 
     @abstractmethod

@@ -32,6 +32,7 @@ class Storage:
         keep = list(sampler.shapes) if keep is None else checks.names(keep)
         for name in keep:
             checks.choice(name, "Each name in keep", list(sampler.shapes))
+        keep += sampler.hyperparameters
         self.shapes = {k: shape for k, shape in sampler.shapes.items() if k in keep or not shape}
         self.arrays: dict[str, Array] = {}
         self.kept, self.recipe = list(self.shapes), sampler.recipe

@@ -82,12 +82,17 @@ def require_level(fixed: Regression, data: Observations) -> None:
             )
 
 
-def check_distinct(names: list[str], effects: list[str]) -> None:
+def check_distinct(names: list[str], problem: Problem) -> None:
     """Refuse an effect whose draws or dimensions would have one of these names, or a usual one."""
+    effects = [own.name for own in problem.components]
+    effects += [own.name for own in problem.loadings if own.parts]
+    by_level = [own.name for own in problem.components if own.covariance]
+    by_level += [own.name for own in problem.loadings]
     names = [
         *names,
         *effects,
         *(own + dim for own in effects for dim in ("_id", "_id1", "_id2")),
+        *(own + dim for own in by_level for dim in ("_level", "_level2")),
         *_RESERVED,
     ]
     for name in names:

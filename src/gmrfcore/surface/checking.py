@@ -95,7 +95,7 @@ def check_names(study: Study) -> None:
         names = [own.name for own in problem.hyper.members if own is not problem.data.field_loading]
         if problem.field.covariance:
             names += [*problem.field.covariance.names, "outcome", "outcome2"]
-        check_distinct([*names, *_RESERVED], [own.name for own in problem.components])
+        check_distinct([*names, *_RESERVED], problem)
         names = [own.name for own in problem.hyper.members]
         for name in [
             *names,

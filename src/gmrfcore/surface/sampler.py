@@ -38,6 +38,7 @@ class LatticeSampler(Sampler):
             for source, own in study.sources.items()
             for name, shape in own.hyper.shapes.items()
         }
+        self.hyperparameters = tuple(self.shapes)
         self.kept_bytes = 0.0  # of one whole surface of each source
         for source, own in study.sources.items():
             regional, field = own.reported.observations.values.shape, own.drawn.field
