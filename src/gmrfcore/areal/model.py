@@ -1,5 +1,6 @@
 """`ArealModel`: counts by area, and a list of random effects."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from typing import Any, ClassVar
@@ -9,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from .. import priors
 from .._support import checks
-from .._support.types import Bounds, Covariates, DataFrame, FilePath, Seed
+from .._support.types import Array, Bounds, Covariates, DataFrame, FilePath, Seed
 from ..effects._base import Effect, attach, graph_of_rows, inputs_of, on_table
 from ..graph.graph import rows_of
 from ..inputs import matching
@@ -24,6 +25,7 @@ from ..inputs.covariates import (
 )
 from ..mcmc import model as base
 from ..mcmc.chain import Sampler
+from ..mcmc.folds import Sites
 from ..mcmc.runner import Run, Settings
 from ..model import regression
 from ..model.description import Description
@@ -106,6 +108,7 @@ class ArealModel(base.Model):
         if not (effects or given or intercept):
             raise ValueError("The model is empty: give it effects, covariates or an intercept.")
         used, self._rows = UsedColumns(ids, data), {dimension: ids}
+        self._graphs = [graph for own in effects.values() for graph in own._graphs()]
         self._names = Names.of(expected, expected_name, ids, data)
         components, loadings = attach(effects, used, observations)
         terms = [read_covariate(name, values, used) for name, values in given.items()]
@@ -214,6 +217,18 @@ class ArealModel(base.Model):
         if np.ndim(observed) != 1 or not len(observed):
             raise ValueError(f"observed must be a vector; its shape is {np.shape(observed)}.")
         return "row", matching.rows_of_table(observed, "observed")
+
+    def _table(self) -> tuple[Array, Mapping[str, Column]]:
+        return next(iter(self._rows.values())), self._problem.data.columns
+
+    def _sites(self) -> Sites:
+        areas = [own for own in self._problem.data.columns.values() if own.role == "area"]
+        for graph, column in itertools.product(self._graphs, areas):
+            if column.levels.tolist() == graph.ids.tolist():
+                return Sites.of_graph(column.codes, graph.adjacency)
+        raise ValueError(
+            'folds="spatial" needs an effect with a graph. Give a label for each row instead.'
+        )
 
     def _context(self, run: Run) -> Context:
         problem = self._problem

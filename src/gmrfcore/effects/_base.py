@@ -44,6 +44,10 @@ class Effect:
         self._rho = Uniform(self._floor, 1) if rho is None and self._floor is not None else rho
         self._correlation("rho")
 
+    def _graphs(self) -> list[Graph]:
+        """Its own, or those of the effects that it is made of."""
+        return [self._graph] if self._role == "area" else []
+
     def _correlation(self, name: str) -> Correlation | None:
         if self._floor is None:
             return None

@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Self
 
+from ..graph import Graph
 from ..inputs.columns import UsedColumns
 from ..model import kronecker
 from ..model.hyperparameters import Spread
@@ -68,6 +69,9 @@ class Interaction(Effect):
                 raise ValueError(f"{label} has its own {own}=. Give that to the Interaction.")
             if factor._index is None:
                 raise ValueError(f"{label} needs index=, with each row's node.")
+
+    def _graphs(self) -> list[Graph]:
+        return [graph for own in self._factors for graph in own._graphs()]
 
     def _on(self, data: object, name: str) -> Self:
         own = super()._on(data, name)

@@ -12,6 +12,7 @@ from scipy import sparse
 
 from .. import priors
 from .._support.types import Ints
+from ..graph import Graph
 from ..inputs import matching
 from ..inputs.columns import Column, UsedColumns, pick
 from ..model import kronecker
@@ -51,6 +52,9 @@ class _ByLevel(Effect):
         own._index, own._index_name = pick(self._index, data, f"by of {name!r}")
         own._parts = {key: effect._on(data, name + key) for key, effect in self._parts.items()}
         return own
+
+    def _graphs(self) -> list[Graph]:
+        return [graph for own in self._parts.values() for graph in own._graphs()]
 
     def _inputs(self, name: str) -> dict[str, object]:
         parts = (effect._inputs(name + key) for key, effect in self._parts.items())

@@ -5,15 +5,20 @@ from concurrent.futures import Executor
 from typing import Any, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
 
 from .._support import checks
 from .._support.blas import one_blas_thread
 from .._support.checks import warn
-from .._support.types import Bools, Floats, Seed
+from .._support.types import Floats, Seed
+from ..inputs.columns import Column
+from ..model.observations import Observations
 from ..results import convergence, criteria
 from ..results.posterior import Posterior, risk_rows
 from ..results.table import Table
 from . import jobs, runner
+from .folds import at_random, by_label, held_out
 from .model import Model
 
 _Result = TypeVar("_Result")
@@ -50,17 +55,23 @@ def sample_all(
 
 def cross_validate(
     model: Model,
-    folds: int = 10,
+    folds: int | str | ArrayLike = 10,
     *,
     rng: Seed = None,
     executor: Executor | None = None,
     progress: bool | None = None,
     **options: Any,
 ) -> Table:
-    """K-fold cross-validation, with the criteria of Smith, Wakefield and Dobra (2015).
+    """Cross-validation, with proper scores and the criteria of Smith, Wakefield and Dobra (2015).
 
-    The observations are split at random. The same `rng` gives the same split for any model of the
-    same data. Other keywords go to the model's ``sample``.
+    Other keywords go to the model's ``sample``.
+
+    Parameters
+    ----------
+    folds : int, "spatial", str or array_like, optional
+        So many at random, for which the same `rng` gives the same split for any model of the same
+        data. Or ten blocks of nearby places; or a label for each row, or the name of a column that
+        the model uses. Censored rows are held out with their block or label, but not scored.
 
     Returns
     -------
@@ -68,29 +79,39 @@ def cross_validate(
         A row for each fold, and one called "all". Over the held-out observations: the predictive
         ``squared_bias``, ``variance`` and their sum ``mse``, and the ``coverage`` and ``length``
         of 95% predictive intervals. Then the fit's ``p_dic``, ``p_waic`` and greatest ``r_hat``;
-        in the row "all" those three are for a fit to all the data.
+        in the row "all" those three are for a fit to all the data. Last, the mean ``log_score``,
+        for which higher is better; its standard error ``log_score_se``; and the mean ``crps``,
+        the continuous ranked probability score, for which lower is better.
     """
-    cells = np.flatnonzero(_check_model(model)._observations.exposure > 0)
-    if not 2 <= checks.integer(folds, "folds") <= len(cells):
-        raise ValueError(f"folds must be from 2 to the {len(cells)} observations; got {folds}.")
+    data = _check_model(model)._observations
+    is_scored = data.exposure > 0
     if (keep := options.get("keep")) is not None:
         options["keep"] = ["risk", *checks.names(keep)]
     rng = checks.generator(rng)
-    fold_of = np.full(len(model._observations.values), -1)
-    fold_of[rng.permutation(cells)] = np.arange(len(cells)) % folds
-    tasks = []
-    for k in range(folds + 1):
+    if isinstance(folds, str) and folds == "spatial":
+        blocks = model._sites().blocks(is_scored)
+        column = Column(np.arange(blocks.max() + 1), blocks)
+    elif hasattr(folds, "__len__") and getattr(folds, "ndim", 1):
+        column = by_label(folds, *model._table(), len(is_scored))
+    else:
+        column = at_random(folds, is_scored, rng)
+    parts, tasks = held_out(column, is_scored) | {"all": np.zeros_like(is_scored)}, []
+    for label, rows in parts.items():
         try:
-            tasks.append((model._without(fold_of == k), fold_of == k, model._observations.values))
+            tasks.append((model._without(rows), data.without(~(rows & is_scored))))
         except ValueError as error:
-            raise ValueError(f"With fold {k} held out: {error}") from None
+            raise ValueError(f"With fold {label!r} held out: {error}") from None
     results = _map(_score, tasks, rng, executor, progress, options)
     scores, fits, complaints = zip(*results, strict=True)
     for text in filter(None, complaints if executor else []):  # a worker's warnings stay with it
         warn(text, convergence.ConvergenceWarning)
-    means = [part.mean(axis=1) for part in (*scores[:-1], np.hstack(scores))]
-    names = ("squared_bias", "variance", "mse", "coverage", "length", "p_dic", "p_waic", "r_hat")
-    return Table([*range(folds), "all"], dict(zip(names, np.c_[means, fits].T, strict=True)))
+    each = [*scores[:-1], np.hstack(scores)]
+    means = np.transpose([own.mean(axis=1) for own in each])
+    errors = [own[5].std() / np.sqrt(own.shape[1] - 1 or np.nan) for own in each]
+    names = ["squared_bias", "variance", "mse", "coverage", "length", "p_dic", "p_waic", "r_hat"]
+    names += ["log_score", "log_score_se", "crps"]
+    columns = *means[:5], *np.transpose(fits), means[5], errors, means[6]
+    return Table(list(parts), dict(zip(names, columns, strict=True)))
 
 
 def _check_model(model: object) -> Model:
@@ -108,20 +129,22 @@ def _fit(model: Model, seed: np.random.SeedSequence, options: dict[str, Any]) ->
 
 def _score(
     model: Model,
-    held_out: Bools,
-    values: Floats,
+    hidden: Observations,
     seed: np.random.SeedSequence,
     options: dict[str, Any],
 ) -> tuple[Floats, list[float], str]:
     posterior = _fit(model, seed, options)
     risk, parameters = risk_rows(posterior)
-    data, truth = model._observations.take(np.flatnonzero(held_out)), values[held_out]
-    predicted = data.simulate(risk[:, held_out], parameters, np.random.default_rng(seed))
+    rows = np.flatnonzero(hidden.informative)
+    data, truth, n = hidden.take(rows), hidden.values[rows], len(risk)
+    predicted = np.sort(data.simulate(risk[:, rows], parameters, np.random.default_rng(seed)), 0)
+    log_score = special.logsumexp(data.log_likelihood(risk[:, rows], parameters), 0) - np.log(n)
+    spread = (2 * np.arange(n) - n + 1) @ predicted / max(n * (n - 1), 1)  # half of E|X - X'|
+    crps = np.abs(predicted - truth).mean(axis=0) - spread
     low, high = np.quantile(predicted, [0.025, 0.975], axis=0, method="inverted_cdf")
     bias, variance = (predicted.mean(axis=0) - truth) ** 2, predicted.var(axis=0)
-    scores = np.array(
-        [bias, variance, bias + variance, (low <= truth) & (truth <= high), high - low]
-    )
+    is_covered = (low <= truth) & (truth <= high)
+    scores = np.array([bias, variance, bias + variance, is_covered, high - low, log_score, crps])
     rhat = np.fmax.reduce(np.concatenate([np.ravel(posterior.rhat(name)) for name in posterior]))
     waic = criteria.waic(model._observations, [(risk, parameters)])[0]
     return (

@@ -23,6 +23,7 @@ from ..results.posterior import Context, Posterior
 from . import runner
 from .chain import Sampler
 from .checkpoint import holds
+from .folds import Sites
 
 _RESERVED = ("risk", "intercept", "coef", "region", "row", "covariate", "chain", "draw")
 
@@ -58,6 +59,13 @@ class Model:
         twin._former = None
         twin._require_proper()
         return twin
+
+    def _table(self) -> tuple[Array, Mapping[str, Column]]:
+        """The labels along the first dimension of `risk`, and the columns that the model used."""
+        raise NotImplementedError
+
+    def _sites(self) -> Sites:
+        raise NotImplementedError
 
     def _check_rows(self, columns: Mapping[str, Column], ids: Array) -> None:
         """Warn of people who are counted twice."""

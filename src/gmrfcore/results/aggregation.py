@@ -15,10 +15,11 @@ from ..inputs import levels, matching
 from ..inputs.columns import ROW, Column
 from ..lattice.overlaps import warn_of_overlaps
 from ..lattice.overlay import overlay, refuse_absent
-from . import layout
+from . import derived, layout
 from .context import Context
 from .derived import Drawn
 from .pooling import Pool
+from .standards import read_standard, standardised
 from .surface import Surface, scene_of
 
 Result = tuple[dict[str, Array], Context]
@@ -90,7 +91,10 @@ def by_period(polygons: Polygons, context: Context, weights: str | None) -> Resu
 
 
 def to_groups(
-    draws: Mapping[str, Any], by: ArrayLike | str | Sequence[str], context: Context
+    draws: Mapping[str, Any],
+    by: ArrayLike | str | Sequence[str],
+    context: Context,
+    standard: object = None,
 ) -> Result:
     """From every draw."""
     columns, data = _groups(by, context), context.observations
@@ -110,6 +114,8 @@ def to_groups(
     pooled = {name: values.reshape(*values.shape[:2], *shape) for name, values in pooled.items()}
     result = _labelled(pooled, pool.sizes, coords, context)
     _warn_of_unknown(pool.sizes, result.labels("risk", bare=True))
+    if standard is not None:
+        pooled["risk"] = _standardised(draws["risk"], columns, standard, context, result)
     for (name, column), own in zip(columns.items(), result.table().values(), strict=True):
         own = dataclasses.replace(own, role=column.role or own.role or "factor")
         twins = (key for key, other in context.columns.items() if other.codes is column.codes)
@@ -122,8 +128,35 @@ def to_groups(
     return pooled, result
 
 
+def _standardised(
+    risk: Drawn, columns: dict[str, Column], standard: object, context: Context, result: Context
+) -> Floats:
+    """The groups' risks. It also says in `result` what they mean."""
+    strata, weights = read_standard(standard, columns, context)
+    (groups, n), has_risk = _cells(columns.values(), risk), ~np.isnan(risk[0, 0]).ravel()
+    pool, is_partial = standardised(groups, n, strata, weights, context.sizes, has_risk)
+    if is_partial.any():
+        first = result.labels("risk", bare=True)[np.argmax(is_partial)]
+        others = f" (and {is_partial.sum() - 1:,} more)" * int(is_partial.sum() > 1)
+        checks.warn(
+            f"{first!r}{others} has no row for some of the standard's strata, so its standardised "
+            "risk is unknown. Use predict on a table of every stratum, and aggregate that."
+        )
+    whole, _ = standardised(0 * groups, 1, strata, weights, context.sizes, has_risk)
+    level, quantity = whole.means(derived.mean(risk)[None, None]).item(), context.quantity
+    if quantity.name in ("rate", "probability") and level > 0:
+        quantity = dataclasses.replace(quantity, reference=float(f"{level:.3g}"))
+    result.meaning = dataclasses.replace(quantity, is_standardised=True)
+    return pool.means(risk).reshape(*risk.shape[:2], *result.shape)
+
+
 def pool_of(columns: Iterable[Column], risk: Drawn, context: Context) -> Pool:
     """A group for each combination of these columns' levels."""
+    return Pool.of(*_cells(columns, risk), context.sizes, ~np.isnan(risk[0, 0]).ravel())
+
+
+def _cells(columns: Iterable[Column], risk: Drawn) -> tuple[Ints, int]:
+    """Each row's combination or -1, and how many there are."""
     codes, shape = zip(*((column.codes, len(column.levels)) for column in columns), strict=True)
     require_memory(
         16.0 * math.prod(shape) * math.prod(risk.shape[:2]),
@@ -131,8 +164,7 @@ def pool_of(columns: Iterable[Column], risk: Drawn, context: Context) -> Pool:
         "Use fewer columns in by=.",
     )
     cells = np.ravel_multi_index(np.maximum(codes, 0), shape)
-    groups = np.where(np.min(codes, axis=0) < 0, -1, cells)
-    return Pool.of(groups, math.prod(shape), context.sizes, ~np.isnan(risk[0, 0]).ravel())
+    return np.where(np.min(codes, axis=0) < 0, -1, cells), math.prod(shape)
 
 
 def _labelled(

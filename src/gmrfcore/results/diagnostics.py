@@ -159,7 +159,7 @@ def _autocorrelation_time(covariances: Floats, between: Floats, n: int) -> Float
     return np.where(constant, 1.0, np.where(ended.any(axis=1), times, np.nan))
 
 
-def describe(columns: Drawn, factor: Floats | None = None) -> Floats:
+def describe(columns: Drawn, factor: Floats | None = None, tail: float = 0.025) -> Floats:
     """Rows of the mean, the sd and three quantiles, of (chain, draw, column) times factor."""
     blocks = []
     for first in range(0, columns.shape[2], _WIDE):
@@ -167,5 +167,5 @@ def describe(columns: Drawn, factor: Floats | None = None) -> Floats:
         part = part if factor is None else part * factor
         rows = np.sort(part.reshape(-1, part.shape[2]).T.astype(float, order="C"))
         sd = rows.std(axis=1, ddof=min(rows.shape[1] - 1, 1))
-        blocks.append([rows.mean(axis=1), sd, *np.quantile(rows, [0.025, 0.5, 0.975], axis=1)])
+        blocks.append([rows.mean(axis=1), sd, *np.quantile(rows, [tail, 0.5, 1 - tail], axis=1)])
     return np.hstack(blocks)

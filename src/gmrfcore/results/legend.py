@@ -10,10 +10,13 @@ from .._support.extras import require
 from .._support.types import Axes, Floats, Style
 from . import derived
 from .derived import Drawn
+from .excursions import excursion
 from .quantity import Quantity
 
 # Ever denser round numbers in a decade.
 _ROUND = ([1], [1, 3], [1, 2, 5], [1, 1.5, 2, 3, 5, 7], [1, 1.2, 1.5, 2, 2.5, 3, 4, 5, 6, 7, 8])
+_SURE = (0, 0.5, 0.8, 0.9, 0.95, 0.99, 1)  # where the colour of an excursion function changes
+STATISTICS = ("mean", "sd", "exceedance", "excursion")
 
 
 def plain(text: object) -> str:
@@ -23,7 +26,7 @@ def plain(text: object) -> str:
 
 @dataclass(frozen=True)
 class Legend:
-    """For the "mean", "sd", "exceedance" or "raw" values of a quantity."""
+    """For one of the `STATISTICS` of a quantity, or its "raw" values."""
 
     quantity: Quantity
     statistic: str = "mean"
@@ -36,16 +39,24 @@ class Legend:
         return self.quantity.reference if given is None else checks.number(given, "threshold")
 
     @property
+    def is_probability(self) -> bool:
+        return self.statistic in ("exceedance", "excursion")
+
+    @property
     def title(self) -> str:
         name, label = plain(self.quantity.name), plain(self.quantity.label)
         if self.statistic == "raw":
             raw = {"relative risk": "/ expected", "probability": "proportion", "mean": "value"}
             return f"Observed {raw.get(name, label)}"
-        if self.statistic == "exceedance":
-            subject = "value" if name in ("probability", "mean") else name
-            return f"Probability that the {subject} exceeds {self.quantity.told(self.limit)}"
+        prefix = self.quantity.prefix
+        if self.is_probability:
+            subject = prefix + ("value" if name in ("probability", "mean") else name)
+            event = f"that the {subject} exceeds {self.quantity.told(self.limit)}"
+            if self.statistic == "excursion":
+                return f"Probability {event}\nin all places of this shade or darker"
+            return f"Probability {event}"
         if name == "mean":
-            return f"Posterior {self.statistic}"
+            return f"Posterior {self.statistic}" + f" of the {prefix}value" * bool(prefix)
         return f"Posterior {'mean' if self.statistic == 'mean' else 'sd of the'} {label}"
 
     def values(self, draws: Drawn) -> Floats:
@@ -56,6 +67,8 @@ class Legend:
         if self.statistic == "exceedance":
             share = derived.mean(draws, lambda block: block > self.limit)
             return np.where(np.isnan(draws[0, 0]), np.nan, share)[()]
+        if self.statistic == "excursion":
+            return excursion(draws, self.limit)
         return derived.mean(draws)
 
     def colours(self, values: Floats, style: Style) -> dict[str, Any]:
@@ -67,6 +80,8 @@ class Legend:
         least = np.quantile(values[values > 0], tail) if high > 0 else 1.0
         if self.statistic == "exceedance":
             cmap, norm = "PuOr_r", colors.Normalize(0, 1)
+        elif self.statistic == "excursion":
+            cmap, norm = "Oranges", colors.BoundaryNorm(_SURE, 256)
         elif name == "relative risk" and self.statistic != "sd":  # equal ratios are equally far
             reach = max(high, 1 / least, 1.01)
             cmap, norm = "RdBu_r", colors.LogNorm(1 / reach, reach)
@@ -88,9 +103,9 @@ class Legend:
         extend = ("neither", "min", "max", "both")[bool(under) + 2 * bool(over)]
         cax = ax.inset_axes((1.03, 0.1, 0.03, 0.8))
         bar = ax.figure.colorbar(mappable, cax=cax, extend=extend)
-        per = 1 if self.statistic == "exceedance" else self.quantity.per
+        per = 1 if self.is_probability else self.quantity.per
         is_log = isinstance(norm, require("matplotlib.colors").LogNorm)
-        ticks = round_ticks(per * norm.vmin, per * norm.vmax, is_log)
+        ticks = getattr(norm, "boundaries", round_ticks(per * norm.vmin, per * norm.vmax, is_log))
         bar.set_ticks((ticks / per).tolist(), labels=[f"{tick:,.10g}" for tick in ticks])
         bar.minorticks_off()
 

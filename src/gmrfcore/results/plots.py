@@ -61,12 +61,14 @@ def map_size(regions: geometry.Regions) -> tuple[float, float]:
 def surface_values(surface: Surface, legend: Legend) -> Floats:
     """One statistic over the lattice, by pixel if the covariates have finer ones."""
     mesh, statistic = mesh_of(surface.lattice), legend.statistic
-    limit = legend.limit if statistic == "exceedance" else None
+    limit = legend.limit if legend.is_probability else None
     if has_pixel_covariates(surface):
         scene, frame = scene_of(surface), Frame.of_grid(mesh.grid, mesh.regions.crs)
         sides = min(raster.window.sides(frame.crs).min() for raster in scene.rasters)
         parts = min(math.ceil(mesh.grid.cell_size / sides), math.ceil(1000 / max(frame.shape)))
         return prediction.predict(scene, frame.split(parts), limit, beyond=False)[statistic]
+    if statistic == "excursion":
+        return surface._on_lattice(legend.values(surface._kept()))
     return getattr(surface, statistic) if limit is None else surface.exceedance(limit)
 
 

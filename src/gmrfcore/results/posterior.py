@@ -17,6 +17,7 @@ from . import (
     criteria,
     curves,
     derived,
+    deriving,
     diagnostics,
     effect_plots,
     export,
@@ -28,7 +29,7 @@ from . import (
 )
 from .context import Context
 from .derived import Drawn
-from .legend import Legend
+from .legend import STATISTICS, Legend
 from .quantity import Quantity
 from .surface import Surface
 from .table import Table
@@ -116,8 +117,15 @@ class Posterior(Mapping[str, Array]):
 
         By default that is 1; but for a rate, a probability or a mean, the level of the whole map.
         """
-        quantity = self._context.quantity if name == "risk" else Quantity(name)
-        return Legend(quantity, "exceedance", threshold).values(self._drawn(name))
+        return self._above("exceedance", threshold, name)
+
+    def excursion(self, threshold: float | None = None, name: str = "risk") -> Floats:
+        """The excursion function (Bolin and Lindgren 2015), for a threshold as in `exceedance`.
+
+        The places where it is at least 0.95 all exceed the threshold at once, with probability
+        0.95; and so for any other level. It is over all the rows, so `select` a period first.
+        """
+        return self._above("excursion", threshold, name)
 
     def rhat(self, name: str) -> Floats:
         """Rank-normalised split R-hat. It is NaN for a constant, or with under four draws."""
@@ -131,17 +139,24 @@ class Posterior(Mapping[str, Array]):
         """The Monte Carlo standard error of the posterior mean."""
         return diagnostics.standard_error(self._drawn(name))[()]
 
-    def summary(self, names: str | Sequence[str] | None = None) -> Table:
-        """Mean, sd, median, 95% interval, ESS and R-hat, with a row for each number.
+    def summary(self, names: str | Sequence[str] | None = None, *, level: float = 0.95) -> Table:
+        """Mean, sd, median, central interval, ESS and R-hat, with a row for each number.
 
-        For one name given as a string, the rows have that quantity's own labels.
+        For one name given as a string, the rows have that quantity's own labels. The ends of the
+        interval are named by their quantiles: ``2.5%`` and ``97.5%`` for a `level` of 0.95.
         """
+        if not 0 < (tail := round((1 - checks.number(level, "level")) / 2, 12)) < 0.5:
+            raise ValueError(f"level must lie between 0 and 1, as 0.95 does; got {level}.")
         index: list[Any] = []
         blocks = []
         for name in [names] if isinstance(names, str) else self if names is None else names:
-            blocks.append(self._statistics(name))
+            described = diagnostics.describe(self._columns(name), tail=tail)
+            blocks.append(
+                np.vstack([described, np.ravel(self.ess(name)), np.ravel(self.rhat(name))])
+            )
             index += self._context.labels(name, bare=isinstance(names, str))
-        columns = ("mean", "sd", "2.5%", "median", "97.5%", "ess", "r_hat")
+        lower, upper = (f"{100 * own:.12g}%" for own in (tail, 1 - tail))
+        columns = ("mean", "sd", lower, "median", upper, "ess", "r_hat")
         values = dict(zip(columns, np.hstack([np.zeros((7, 0)), *blocks]), strict=True))
         dims = self._context.dims.get(names, ()) if isinstance(names, str) else ()
         return Table(index, values, dims)
@@ -228,12 +243,40 @@ class Posterior(Mapping[str, Array]):
         draws, context = curves.curve(own, own._context, name, at)
         return Posterior(draws, context, info=dict(self.info))
 
+    def derive(
+        self, name: str, draws: ArrayLike, *, dims: str | Sequence[str] | None = None
+    ) -> "Posterior":
+        """The same posterior with one more quantity, such as a rank or a ratio of rates.
+
+        Parameters
+        ----------
+        name : str
+        draws : array_like
+            An array (chain, draw, ...) that was computed from this posterior's draws.
+        dims : str or list of str, optional
+            Those of `coords` that its other axes run over. They are found by their lengths, among
+            those of ``risk`` first, so give them only if that leaves a choice. Axes that are like
+            no other are labelled by position.
+
+        Examples
+        --------
+        >>> import gmrfcore as gm
+        >>> fit = gm.ArealModel([100, 200], [100, 100], {"v": gm.effects.IID()}).sample(rng=1)
+        >>> fit = fit.derive("ratio", fit["risk"][..., 1] / fit["risk"][..., 0])
+        >>> print(fit.mean("ratio").round())
+        2.0
+        """
+        taken = [*self, *self.stats]
+        values, context = deriving.derive(name, draws, dims, self._size, taken, self._context)
+        return Posterior(self._draws | {name: values}, context, dict(self.stats), dict(self.info))
+
     def aggregate(
         self,
         polygons: Polygons | None = None,
         *,
         by: ArrayLike | str | Sequence[str] | None = None,
         weights: str | None = None,
+        standard: Mapping[str, Any] | None = None,
     ) -> "Posterior":
         """The risks and the cases of other polygons, or of groups of rows.
 
@@ -253,6 +296,10 @@ class Posterior(Mapping[str, Array]):
         weights : {"expected", "population", "area"}, optional
             For `polygons`: what the risk is averaged by. The cases are the same with each. A
             model of points has no cases, and goes by the population, or else by area.
+        standard : dict, optional
+            With `by`, for directly standardised rates: ``{"age": weights}``, where the weights are
+            a dict or a Series by that column's levels. They take the place of each group's own
+            populations. Those of several columns are multiplied. The cases are the same.
 
         Returns
         -------
@@ -267,8 +314,10 @@ class Posterior(Mapping[str, Array]):
             checks.choice(weights, "weights", ("expected", "population", "area"))
         if by is not None and weights not in (None, "expected"):
             raise ValueError(f"weights={weights!r} is for polygons. Rows go by expected counts.")
+        if by is None and standard is not None:
+            raise ValueError("standard= goes with by=, and not with polygons.")
         if by is not None:
-            draws, context = aggregation.to_groups(self._draws, by, self._context)
+            draws, context = aggregation.to_groups(self._draws, by, self._context, standard)
         elif self._context.surfaces:
             draws, context = aggregation.by_period(polygons, self._context, weights)
         else:
@@ -371,13 +420,13 @@ class Posterior(Mapping[str, Array]):
         ax: Axes | None = None,
         **style: object,
     ) -> Axes:
-        """Map the surface's "mean", "sd" or "exceedance" of `threshold`, and return the Axes.
+        """Map the surface's "mean", "sd", "exceedance" or "excursion", and return the Axes.
 
         The threshold is by default 1 for a relative risk, and else the level of the whole map.
         Points are marked, on a map of the mean by their raw values. Other keywords go to
         Matplotlib's ``imshow``.
         """
-        checks.choice(statistic, "statistic", ("mean", "sd", "exceedance"))
+        checks.choice(statistic, "statistic", STATISTICS)
         legend = Legend(self._context.quantity, statistic, threshold)
         self._context.require_one_source()
         values = plots.surface_values(self.surface, legend)
@@ -395,12 +444,12 @@ class Posterior(Mapping[str, Array]):
         ax: Axes | None = None,
         **style: object,
     ) -> Axes:
-        """Map the "mean", "sd" or "exceedance" of a quantity by region, or the "raw" ratios.
+        """Map a quantity's "mean", "sd", "exceedance" or "excursion", or the "raw" ratios.
 
         An area-level model needs `polygons`, which are matched to the regions as a Series would
         be. Returns the Axes. Other keywords go to Matplotlib's ``PatchCollection``.
         """
-        checks.choice(statistic, "statistic", ("mean", "sd", "exceedance", "raw"))
+        checks.choice(statistic, "statistic", (*STATISTICS, "raw"))
         name = "risk" if statistic == "raw" else name
         regions = self._context.outlines(polygons, name)
         quantity = self._context.quantity if name == "risk" else Quantity(name, 0.0)
@@ -424,11 +473,11 @@ class Posterior(Mapping[str, Array]):
         threshold: float | None = None,
         ax: Panels | None = None,
     ) -> Array:
-        """Map the "mean", "sd" or "exceedance" of the risk in each period, on one scale.
+        """Map the risk's "mean", "sd", "exceedance" or "excursion" in each period, on one scale.
 
         By default at most 12 `times` are shown, evenly spread. Returns an array of Axes.
         """
-        checks.choice(statistic, "statistic", ("mean", "sd", "exceedance"))
+        checks.choice(statistic, "statistic", STATISTICS)
         legend = Legend(self._context.quantity, statistic, threshold)
         self._context.require_one_source()
         return period_plots.maps(
@@ -443,12 +492,12 @@ class Posterior(Mapping[str, Array]):
         threshold: float | None = None,
         ax: Panels | None = None,
     ) -> Array:
-        """Map the "mean", "sd" or "exceedance" of the risk of each disease. Returns the Axes.
+        """Map each disease's "mean", "sd", "exceedance" or "excursion". Returns the Axes.
 
         The diseases are the `outcome` of a `LatticeModel`, or the `by` of an effect. Relative risks
         have one scale. By area, periods and strata are pooled.
         """
-        checks.choice(statistic, "statistic", ("mean", "sd", "exceedance"))
+        checks.choice(statistic, "statistic", STATISTICS)
         legend = Legend(self._context.quantity, statistic, threshold)
         self._context.require_one_source()
         return period_plots.maps(
@@ -508,6 +557,10 @@ class Posterior(Mapping[str, Array]):
     def _report(self) -> tuple[str, Table, list[str]]:
         return report.report(self)
 
+    def _above(self, statistic: str, threshold: float | None, name: str) -> Floats:
+        quantity = self._context.quantity if name == "risk" else Quantity(name)
+        return Legend(quantity, statistic, threshold).values(self._drawn(name))
+
     def _sampled(self) -> list[str]:
         return [name for name in self if name not in self._context.fixed]
 
@@ -532,10 +585,6 @@ class Posterior(Mapping[str, Array]):
         rhat, ess = diagnostics.convergence(self._columns(name)[:, :, columns])
         _, *others = self._suspects.get(name, ([], [], []))
         return np.r_[rhat, others[0]], np.r_[ess, others[1]]
-
-    def _statistics(self, name: str) -> Floats:
-        described = diagnostics.describe(self._columns(name))
-        return np.vstack([described, np.ravel(self.ess(name)), np.ravel(self.rhat(name))])
 
     def _each_source(self) -> list["Posterior"]:
         return [self.select(source=name) for name in self._context.sources] or [self]

@@ -18,6 +18,7 @@ from ..lattice.overlay import cells_of
 from ..lattice.pixels import Pixels
 from ..lattice.regrid import regrid
 from ..lattice.weights import heaviest
+from .excursions import Excursions
 from .kept import Kept, Parts
 
 
@@ -126,28 +127,29 @@ def predict(
     names = ["mean", "sd", "lower", "upper"] + ["residual"] * bool(kept.design)
     names += ["cases"] * bool(scene.mesh.population and scene.has_cases)
     names += ["burden"] * bool(scene.mesh.population and burden)
+    above = None
     if threshold is not None:
-        threshold, names = checks.number(threshold, "threshold"), [*names, "exceedance"]
+        above = Excursions(checks.number(threshold, "threshold"), kept.n_draws)
+        names += ["exceedance", "excursion"]
     maps = {name: np.full(window.size, np.nan, np.float32) for name in names}
     sharing = regrid(scene.mesh, pixels, window)
     parts, usable = scene.shared(pixels, sharing.piece)
     piece, targets, share = sharing.piece[usable], sharing.pixel[usable], sharing.share[usable]
-    means = _summarise(kept, parts, targets, scene.mass(pixels)[piece] * share, maps, threshold)
+    means = _summarise(kept, parts, targets, scene.mass(pixels)[piece] * share, maps, above)
     for name, sizes in {"cases": scene.cases, "burden": scene.people}.items():
         if name in maps:
             totals = np.bincount(targets, sizes(pixels)[piece] * share * means, window.size)
             maps[name][sharing.pixel] = totals[sharing.pixel]
-    if not beyond:
-        return {name: values.reshape(window.shape) for name, values in maps.items()}
-
-    if kept.has_effects:  # land that is in no region has none
+    if beyond and kept.has_effects:  # land that is in no region has none
         regions = np.arange(len(scene.expected))
         kept = replace(kept, factors=kept.off_link(kept.without_effects(regions)))
     left = np.flatnonzero(np.bincount(sharing.pixel, minlength=window.size) == 0)
-    for start in range(0, len(left), 2**20):
+    for start in range(0, len(left) * beyond, 2**20):
         others = _beyond(scene, window, left[start : start + 2**20])
         parts, rows = scene.parts(others)
-        _summarise(kept, parts, others.pixel[rows], others.area[rows], maps, threshold)
+        _summarise(kept, parts, others.pixel[rows], others.area[rows], maps, above)
+    if above:
+        maps["excursion"][:] = above.at(maps["excursion"])
     return {name: values.reshape(window.shape) for name, values in maps.items()}
 
 
@@ -157,18 +159,22 @@ def _summarise(
     targets: Ints,
     mass: Floats,
     maps: dict[str, Floats],
-    threshold: float | None,
+    above: Excursions | None,
 ) -> Floats:
-    """Fill in the maps at these parts' targets. Return each part's cases for one expected."""
+    """Fill in the maps at these parts' targets. Return each part's cases for one expected.
+
+    The map of excursions gets ranks.
+    """
     means, weights = np.empty(len(targets)), mass / np.bincount(targets, mass)[targets]
     places = np.clip(np.array([0.025, 0.975]) * kept.n_draws - 0.5, 0, kept.n_draws - 1)
-    below, above = np.floor(places).astype(int), np.ceil(places).astype(int)
+    low, high = np.floor(places).astype(int), np.ceil(places).astype(int)
     for found, risks in kept.sums(parts, targets, weights, means):
+        if above:
+            maps["exceedance"][found] = np.mean(risks > above.threshold, axis=1)
+            maps["excursion"][found] = above.add(risks)
         risks.sort(axis=1)
-        ends = risks[:, below] + (places - below) * (risks[:, above] - risks[:, below])
+        ends = risks[:, low] + (places - low) * (risks[:, high] - risks[:, low])
         maps["lower"][found], maps["upper"][found] = ends.T
-        if threshold is not None:
-            maps["exceedance"][found] = np.count_nonzero(risks > threshold, axis=1) / kept.n_draws
         maps["mean"][found] = mean = risks.mean(axis=1)
         risks -= mean[:, None]
         maps["sd"][found] = np.sqrt(np.vecdot(risks, risks) / max(kept.n_draws - 1, 1))

@@ -11,6 +11,7 @@ from ..model.observations import Observations
 class Quantity:
     name: str = "relative risk"  # or "rate", "probability" or "mean"
     reference: float = 1.0  # what a value is compared with: 1, or the level of the whole map
+    is_standardised: bool = False
 
     @property
     def has_cases(self) -> bool:
@@ -24,8 +25,12 @@ class Quantity:
         return 1000 if self.reference >= 0.002 else 100_000
 
     @property
+    def prefix(self) -> str:
+        return "standardised " * self.is_standardised
+
+    @property
     def label(self) -> str:
-        return self.name + f" per {self.per:,}" * (self.per > 1)
+        return self.prefix + self.name + f" per {self.per:,}" * (self.per > 1)
 
     def of_outcome(self, data: Observations) -> "Quantity":
         """Each disease is compared with its own level."""

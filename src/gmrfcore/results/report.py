@@ -15,6 +15,7 @@ def report(posterior: "Posterior") -> tuple[str, Table, list[str]]:
     context, (n_chains, n_draws) = posterior._context, posterior._size
     heading = f"Posterior of {posterior.info.get('model', 'a model')}: "
     heading += f"{n_chains} chains of {n_draws:,} draws"
+    heading += ", directly standardised" * bool(context.meaning and context.meaning.is_standardised)
     few = {
         "covariate",
         "group",

@@ -119,7 +119,8 @@ class Surface:
             ``mean``, ``sd``, and the 95% interval ``lower`` to ``upper``; ``residual``, the mean
             relative risk that the intercept and the covariates leave; with a population raster,
             the ``cases`` expected in a pixel's part of the regions, and for a rate or a probability
-            the ``burden`` among its people; and with a threshold, ``exceedance``.
+            the ``burden`` among its people; and with a threshold, ``exceedance`` and ``excursion``,
+            which is as in `Posterior.excursion`.
         """
         mesh, scene = self._scene.mesh, scenario(self._scene, covariates)
         whole = window = Frame.of_grid(mesh.grid, self.crs)
@@ -139,6 +140,7 @@ class Surface:
             "cases": "cases expected",
             "burden": f"mean {name} times the people",
             "exceedance": f"probability that the {name} exceeds {threshold}",
+            "excursion": f"joint probability that the {name} exceeds {threshold}",
         }
         maps = prediction.predict(scene, window, threshold, burden=name in ("rate", "probability"))
         if "cases" in maps:

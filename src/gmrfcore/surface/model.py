@@ -4,15 +4,19 @@ from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import priors
 from .._support import checks
 from .._support.checks import warn
-from .._support.types import Bounds, Covariates, DataFrame, FilePath, GeoSeries, Seed
+from .._support.types import Array, Bounds, Covariates, DataFrame, FilePath, GeoSeries, Seed
 from ..effects._base import Effect
+from ..inputs.columns import Column
 from ..lattice import Lattice
+from ..lattice.lattice import mesh_of
 from ..mcmc import model as base
+from ..mcmc.folds import Sites
 from ..mcmc.runner import Run, Settings
 from ..model.family import Family
 from ..model.observations import Observations
@@ -304,6 +308,14 @@ class LatticeModel(base.Model):
                 "as NaN in a source's observed."
             )
         return self._problem.observations
+
+    def _table(self) -> tuple[Array, Mapping[str, Column]]:
+        (labels,) = self._labels.values()
+        return labels.places.mesh.regions.ids, self._problem.data.columns
+
+    def _sites(self) -> Sites:
+        mesh = mesh_of(self._problem.field.lattice)
+        return Sites.of_places(mesh.weights @ np.indices(mesh.grid.shape).reshape(2, -1).T)
 
     def _require_proper(self) -> None:
         checking.require_proper(self._problem)

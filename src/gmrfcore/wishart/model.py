@@ -2,7 +2,7 @@
 
 import dataclasses
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from typing import Self
 
@@ -26,10 +26,11 @@ from .._support.types import (
 from ..graph import Graph, check_graph
 from ..graph.graph import rows_of
 from ..inputs import levels, matching
-from ..inputs.columns import UsedColumns
+from ..inputs.columns import Column, UsedColumns
 from ..inputs.covariates import by_row, design_of, named_columns, read_covariate, sources_of
 from ..mcmc import model as base
 from ..mcmc import runner
+from ..mcmc.folds import Sites
 from ..mcmc.runner import Settings
 from ..model import regression
 from ..model.identifiability import check_identified
@@ -280,6 +281,13 @@ class WishartModel(base.Model):
     def _without(self, rows: Bools) -> Self:
         self.normalizing_constants()  # once, and not in every fold
         return super()._without(rows)
+
+    def _table(self) -> tuple[Array, Mapping[str, Column]]:
+        return self._graph.ids, self._columns
+
+    def _sites(self) -> Sites:
+        nodes = np.arange(self._graph.n_nodes).repeat(self._problem.n_outcomes)
+        return Sites.of_graph(nodes, self._graph.adjacency)
 
     def _borders(self) -> Array:
         pairs = np.transpose(self._graph.adjacency.nonzero())

@@ -1,0 +1,89 @@
+"""Which rows each fold of a cross-validation holds out."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from .._support import checks
+from .._support.types import Array, Bools, Floats, Ints, Label
+from ..inputs import levels, matching
+from ..inputs.columns import ROW, Column
+from ..results import layout
+
+N_BLOCKS = 10
+
+
+@dataclass(frozen=True)
+class Sites:
+    """The areas or points of the rows."""
+
+    of_row: Ints
+    order: Callable[[Ints], Ints]  # puts some of them in a line, from one end of them to the other
+
+    @classmethod
+    def of_graph(cls, nodes: Ints, adjacency: sparse.csr_array) -> "Sites":
+        def order(own: Ints) -> Ints:
+            # The links of a node to itself keep islands from coming between the others.
+            part = adjacency[own][:, own] + sparse.eye_array(len(own))
+            return csgraph.reverse_cuthill_mckee(sparse.csr_array(part), True)
+
+        return cls(nodes, order)
+
+    @classmethod
+    def of_places(cls, xy: Floats) -> "Sites":
+        places, of_row = np.unique(xy.round(6), axis=0, return_inverse=True)
+
+        def order(own: Ints) -> Ints:
+            return np.argsort(places[own, np.argmax(places[own].std(axis=0))], kind="stable")
+
+        return cls(of_row.ravel(), order)
+
+    def blocks(self, has_data: Bools) -> Ints:
+        """Each row's. The sites are halved again and again."""
+
+        def split(own: Ints, n: int) -> list[Ints]:
+            if n == 1:
+                return [own]
+            first, second = np.split(own[self.order(own)], [len(own) * (n // 2) // n])
+            return split(first, n // 2) + split(second, n - n // 2)
+
+        used, block = np.unique(self.of_row[has_data]), np.full(self.of_row.max() + 1, -1)
+        for k, own in enumerate(split(used, min(N_BLOCKS, len(used)))):
+            block[own] = k
+        return block[self.of_row]
+
+
+def at_random(folds: object, is_scored: Bools, rng: np.random.Generator) -> Column:
+    """Of the rows that can be scored. The others are in none."""
+    cells, n = np.flatnonzero(is_scored), checks.integer(folds, "folds")
+    if not 2 <= n <= len(cells):
+        raise ValueError(f"folds must be from 2 to the {len(cells)} observations; got {folds}.")
+    fold_of = np.full(len(is_scored), -1)
+    fold_of[rng.permutation(cells)] = np.arange(len(cells)) % n
+    return Column(np.arange(n), fold_of)
+
+
+def by_label(folds: object, ids: Array, columns: Mapping[str, Column], n_cells: int) -> Column:
+    """From a column's name, or a label for each of the table's rows or else each of the `ids`."""
+    if isinstance(folds, str):
+        return columns[layout.resolve(columns, folds, 'folds, besides "spatial",')].grouped()
+    rows = columns.get(ROW)
+    if not rows or len(rows.levels) != len(folds) == len(ids):  # type: ignore[arg-type]
+        rows = Column(ids, np.arange(n_cells) // (n_cells // len(ids)))
+    items = matching.column(folds, rows.levels, "folds")
+    labels, codes = levels.factor(items, "folds", levels.categories(folds))
+    return Column(labels, np.where(rows.codes < 0, -1, codes[rows.codes]))
+
+
+def held_out(folds: Column, is_scored: Bools) -> dict[Label, Bools]:
+    """The rows of each fold that has something to score."""
+    used = np.unique(folds.codes[is_scored & (folds.codes >= 0)])
+    found = dict(zip(folds.levels[used].tolist(), (folds.codes == k for k in used), strict=True))
+    if len(found) < 2:
+        raise ValueError(f"folds must give at least two folds with data; it gives {list(found)}.")
+    if "all" in found:
+        raise ValueError("No fold may be called 'all', which is the label of the last row.")
+    return found
