@@ -13,6 +13,7 @@ from .linalg.field import GMRF
 from .mcmc.batches import cross_validate, sample_all
 from .results.comparison import compare
 from .results.convergence import ConvergenceWarning
+from .results.leaving import compare_models
 from .results.posterior import Posterior
 from .surface.model import LatticeModel
 from .surface.simulation import simulate
@@ -38,6 +39,7 @@ __all__ = [
     "WishartModel",
     "cholesky",
     "compare",
+    "compare_models",
     "cross_validate",
     "effects",
     "expected_counts",

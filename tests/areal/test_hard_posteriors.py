@@ -59,6 +59,18 @@ def test_chains_start_near_the_data_when_the_stand_in_drifts():
         np.testing.assert_allclose(chain.reference.mean, sampler.first[1].mean, atol=0.1)
 
 
+def test_a_beta_binomial_predictor_past_the_range_of_exp_is_no_false_mode():
+    observed = np.random.default_rng(1).binomial(40, stats.beta(3, 9).rvs(48, random_state=1))
+    areas = np.random.RandomState(0).permutation(48) // 8
+    terms = {"u": effects.ICAR(small.PIECES, index=areas), "v": effects.IID()}
+    model = gm.ArealModel(observed, [40] * 48, terms, family="beta-binomial")
+    with short_run():
+        posterior = model.sample(200, chains=2, rng=1)
+    assert posterior.mean("intercept") == pytest.approx(
+        special.logit(observed.mean() / 40), abs=0.2
+    )
+
+
 def test_every_move_together_matches_importance_sampling(monkeypatch):
     def explore(chain):
         state = chain.state

@@ -51,7 +51,7 @@ def test_frozen_chains_stop_early_and_are_called_that(monkeypatch):
 def test_only_an_unreliable_waic_warns():
     assert gm.ArealModel(COUNTS[0], [100] * 30, {}).sample(rng=1).waic()["p_waic"] < 2
     posterior = gm.ArealModel(COUNTS[1], [100] * 30, {"v": effects.IID()}).sample(rng=1)
-    with pytest.warns(UserWarning, match="unreliable.*cross_validate"):
+    with pytest.warns(UserWarning, match="unreliable.*compare_models"):
         posterior.waic()
 
 

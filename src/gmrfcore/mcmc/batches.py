@@ -15,10 +15,11 @@ from .._support.types import Floats, Seed
 from ..inputs.columns import Column
 from ..model.observations import Observations
 from ..results import convergence, criteria
+from ..results.leaving import LeftOut
 from ..results.posterior import Posterior, risk_rows
 from ..results.table import Table
 from . import jobs, runner
-from .folds import at_random, by_label, held_out
+from .folds import at_random, by_label, held_out, of_doubts
 from .model import Model
 
 _Result = TypeVar("_Result")
@@ -55,7 +56,7 @@ def sample_all(
 
 def cross_validate(
     model: Model,
-    folds: int | str | ArrayLike = 10,
+    folds: int | str | ArrayLike | Table = 10,
     *,
     rng: Seed = None,
     executor: Executor | None = None,
@@ -68,10 +69,11 @@ def cross_validate(
 
     Parameters
     ----------
-    folds : int, "spatial", str or array_like, optional
+    folds : int, "spatial", str, array_like or Table, optional
         So many at random, for which the same `rng` gives the same split for any model of the same
         data. Or ten blocks of nearby places; or a label for each row, or the name of a column that
-        the model uses. Censored rows are held out with their block or label, but not scored.
+        the model uses. The result of `Posterior.loo` gives a fold for each row that is not
+        reliable. Censored rows are held out with their block or label, but not scored.
 
     Returns
     -------
@@ -91,12 +93,14 @@ def cross_validate(
     if isinstance(folds, str) and folds == "spatial":
         blocks = model._sites().blocks(is_scored)
         column = Column(np.arange(blocks.max() + 1), blocks)
+    elif isinstance(folds, LeftOut):
+        column = of_doubts(folds, data)
     elif hasattr(folds, "__len__") and getattr(folds, "ndim", 1):
         column = by_label(folds, *model._table(), len(is_scored))
     else:
         column = at_random(folds, is_scored, rng)
-    parts, tasks = held_out(column, is_scored) | {"all": np.zeros_like(is_scored)}, []
-    for label, rows in parts.items():
+    parts, tasks = [*held_out(column, is_scored), ("all", np.zeros_like(is_scored))], []
+    for label, rows in parts:
         try:
             tasks.append((model._without(rows), data.without(~(rows & is_scored))))
         except ValueError as error:
@@ -111,7 +115,7 @@ def cross_validate(
     names = ["squared_bias", "variance", "mse", "coverage", "length", "p_dic", "p_waic", "r_hat"]
     names += ["log_score", "log_score_se", "crps"]
     columns = *means[:5], *np.transpose(fits), means[5], errors, means[6]
-    return Table(list(parts), dict(zip(names, columns, strict=True)))
+    return Table([label for label, _ in parts], dict(zip(names, columns, strict=True)))
 
 
 def _check_model(model: object) -> Model:

@@ -11,7 +11,9 @@ from .._support import checks
 from .._support.types import Array, Bools, Floats, Ints, Label
 from ..inputs import levels, matching
 from ..inputs.columns import ROW, Column
+from ..model.observations import Observations
 from ..results import layout
+from ..results.leaving import LeftOut
 
 N_BLOCKS = 10
 
@@ -78,12 +80,24 @@ def by_label(folds: object, ids: Array, columns: Mapping[str, Column], n_cells: 
     return Column(labels, np.where(rows.codes < 0, -1, codes[rows.codes]))
 
 
-def held_out(folds: Column, is_scored: Bools) -> dict[Label, Bools]:
-    """The rows of each fold that has something to score."""
+def of_doubts(table: LeftOut, data: Observations) -> Column:
+    """A fold for each row that `Posterior.loo` cannot vouch for."""
+    if not np.array_equal(table.data.intervals, data.intervals, equal_nan=True):
+        raise ValueError("folds is the loo of a fit to other data than this model's.")
+    rows, codes = np.flatnonzero(~table["reliable"]), np.full(len(data.values), -1)
+    codes[table.cells[rows]] = np.arange(len(rows))
+    return Column(np.fromiter((table.index[k] for k in rows), object), codes)
+
+
+def held_out(folds: Column, is_scored: Bools) -> list[tuple[Label, Bools]]:
+    """The label and the rows of each fold that has something to score."""
     used = np.unique(folds.codes[is_scored & (folds.codes >= 0)])
-    found = dict(zip(folds.levels[used].tolist(), (folds.codes == k for k in used), strict=True))
-    if len(found) < 2:
-        raise ValueError(f"folds must give at least two folds with data; it gives {list(found)}.")
-    if "all" in found:
+    labels = folds.levels[used].tolist()
+    found = [(label, folds.codes == k) for label, k in zip(labels, used, strict=True)]
+    if not found:
+        raise ValueError("folds holds out no row that can be scored, so there is nothing to refit.")
+    if found[0][1][is_scored].all():
+        raise ValueError(f"folds must give at least two folds with data; it gives {labels}.")
+    if "all" in labels:
         raise ValueError("No fold may be called 'all', which is the label of the last row.")
     return found

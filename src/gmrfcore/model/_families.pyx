@@ -221,7 +221,7 @@ cdef class BetaBinomial(Likelihood):
                 score[i] = 0
                 continue
             p, q, failures = score[i] / (1 + score[i]), 1 / (1 + score[i]), exposure[i] - y[i]
-            total += y[i] * predictor[i] + exposure[i] * log(q)
+            total += y[i] * min(predictor[i], 700) + exposure[i] * log(q)  # where the exp stops
             total += _log_rising(size * p, y[i]) + _log_rising(size * q, failures)
             score[i] = q * _rising_slope(size * p, y[i]) - p * _rising_slope(size * q, failures)
         return total

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from .._support.archive import record
 from .._support.types import Array, Floats, Ints, Sparse
 from ..inputs.covariates import Number
 from .hyperparameters import Correlation, Hyperparameter
@@ -25,6 +26,7 @@ class Powers(NamedTuple):
 NO_POWERS = Powers()
 
 
+@record("Term")
 @dataclass(frozen=True)
 class Term:
     matrix: Sparse
@@ -35,6 +37,7 @@ class Term:
     )
 
 
+@record("Block")
 @dataclass(frozen=True)
 class Block:
     """A Gaussian vector over an effect's nodes. An effect is the sum of its blocks.

@@ -1,17 +1,20 @@
-"""What a posterior keeps of its model: enough to place new rows, and nothing that runs."""
+"""What a posterior keeps of its model: enough to add a row or leave one out. None of it runs."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
+
+from scipy import sparse
 
 from .._support.archive import record
 from .._support.types import Array
 from ..inputs.columns import Column, Names
 from ..inputs.covariates import Covariate, Number
 from ..inputs.times import Calendar
-from .components import Component
+from .components import Block, Component
 from .mappers import Mapper
 from .problem import Problem
+from .regression import Regression
 from .splines import SmoothLayer
 
 
@@ -68,6 +71,34 @@ class FieldPrior:
     outcome: str | None = None  # the key of the column of diseases
 
 
+@record("LatentPrior")
+@dataclass(frozen=True)
+class LatentPrior:
+    """The prior of an area-level model's predictor, given its hyperparameters."""
+
+    regression: Regression
+    # For each block: what names its hyperparameters, and the matrix from its nodes to the rows.
+    parts: list[tuple[Summand, Block, sparse.csr_array]]
+
+    @classmethod
+    def of(cls, problem: Problem) -> "LatentPrior":
+        parts = [
+            (Summand.of(own), block, problem.loading(own))
+            for own in problem.components
+            for block in own.blocks
+        ]
+        return cls(problem.regression, parts)
+
+    @property
+    def needs(self) -> list[str]:
+        """The draws of the hyperparameters."""
+        names = (
+            (own.precision, *own.rhos, own.correlation, own.loading and own.loading[0])
+            for own, _, _ in self.parts
+        )
+        return [name for own in names for name in own if name]
+
+
 @record("Description")
 @dataclass(frozen=True)
 class Description:
@@ -81,6 +112,7 @@ class Description:
     field_prior: FieldPrior | None = None
     # Columns that are the labels of several others, with spaces between.
     joined: dict[str, list[str]] = field(default_factory=dict)
+    latent_prior: LatentPrior | None = None
 
     @property
     def row_summands(self) -> dict[str, Summand]:
@@ -98,4 +130,5 @@ class Description:
             [Summand.of(component) for component in problem.components],
             problem.data.columns,
             ids,
+            latent_prior=None if problem.lattice_field else LatentPrior.of(problem),
         )

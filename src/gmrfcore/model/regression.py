@@ -7,11 +7,13 @@ import numpy as np
 from scipy import sparse
 
 from .. import priors
+from .._support.archive import record
 from .._support.types import Bools, Draws, Floats, Identity, Ints
 
 Coef = priors.Prior | Mapping[str, priors.Prior]
 
 
+@record("Regression")
 @dataclass(frozen=True)
 class Regression:
     """Coefficients with independent normal priors. The intercept, if any, comes first."""

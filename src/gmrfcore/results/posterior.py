@@ -21,6 +21,7 @@ from . import (
     diagnostics,
     effect_plots,
     export,
+    leaving,
     period_plots,
     plots,
     predicting,
@@ -362,6 +363,19 @@ class Posterior(Mapping[str, Array]):
             lambda risk, parameters: self._data().simulate(risk, parameters, generator)
         )
 
+    def loo(self) -> Table:
+        """Each row's prediction from all the others, without refits, for an area-level model.
+
+        Returns
+        -------
+        Table
+            For each row that has data: its ``log_score``; its ``pit``, the chance of a lower value,
+            with ties split at random; its predictive ``mean``; and whether those are ``reliable``.
+            It warns if some are not.
+        """
+        leaving.warn_of_doubts(table := leaving.loo(self))
+        return table
+
     def dic(self) -> dict[str, float]:
         """``dic``, and the effective number of parameters ``p_dic`` at the mean predictor."""
         parts = [criteria.dic(own._data(), own._batches()) for own in self._each_source()]
@@ -381,11 +395,13 @@ class Posterior(Mapping[str, Array]):
         )
         result["se"] = math.hypot(*(own["se"] for own in parts))
         n_all = sum(own._data().informative.sum() for own in sources)
+        has_loo = self._context.description and self._context.description.latent_prior
+        better = "compare_models" if has_loo else "cross_validate"
         if n_rows := np.count_nonzero(penalties > 0.4):
             warn(
                 f"WAIC is unreliable here: the variance of the log likelihood exceeds 0.4 for "
                 f"{n_rows:,} of {n_all:,} observations."
-                + " Compare models with gmrfcore.cross_validate."
+                + f" Compare models with gmrfcore.{better}."
                 * (len(sources) == 1)
             )
         return result
