@@ -95,7 +95,7 @@ def cross_validate(
         column = Column(np.arange(blocks.max() + 1), blocks)
     elif isinstance(folds, LeftOut):
         column = of_doubts(folds, data)
-    elif hasattr(folds, "__len__") and getattr(folds, "ndim", 1):
+    elif hasattr(folds, "__len__") and getattr(folds, "shape", None) != ():
         column = by_label(folds, *model._table(), len(is_scored))
     else:
         column = at_random(folds, is_scored, rng)

@@ -111,7 +111,7 @@ def _coefficient(summand: Summand, term: Term, draw: Mapping[str, Array]) -> flo
 def _pairs(starts: Ints, rows: Ints) -> tuple[Ints, Ints]:
     """All pairs of a design's entries that share a row, and how many each row has."""
     lengths = np.diff(starts).astype(np.intp)
-    require_memory(90.0 * (lengths @ lengths), "loo of this model", "Use cross_validate.")
+    require_memory(90 * float(lengths @ lengths), "loo of this model", "Use cross_validate.")
     repeats = lengths[rows]
     first = np.repeat(np.arange(len(rows)), repeats)
     within = np.arange(len(first)) - (np.cumsum(repeats) - repeats)[first]
