@@ -87,16 +87,17 @@ def test_multivariate_matches_importance_sampling(kind, route):
         gm.ArealModel(*counts(), terms, intercept=INTERCEPT, coef=COEF, **options), route
     )
 
-    rhos, copies = unit_copies(kind, 3, rng, 1000 if kind == "BYM2" else 4000)
+    rhos, copies = unit_copies(kind, 3, rng, {"BYM2": 1000, "ProperCAR": 9000}.get(kind, 4000))
     correlations, precisions = lkj(1.5, 3, len(rhos), rng), rng.gamma(5, size=(len(rhos), 3))
     u = copies @ np.linalg.cholesky(correlations).swapaxes(1, 2) / np.sqrt(precisions)[:, None]
     betas = rng.normal([0.2, 0.1, 0.1], [0.4, 0.3, 0.3], (len(rhos), 3))
     predictor = u[:, AREA, LEVEL] + betas @ [X**0, X, LEVEL == 2]
     logs, pairs = log_likelihood(predictor, True), np.triu_indices(3, 1)
+    nodes = small.TIMES if kind == "AR1" else range(6)  # it has a node for every step
     checks = [
         (np.log(posterior["u_precision"]), np.log(precisions)),
         (posterior["u_correlation"][:, :, *pairs], correlations[:, *pairs]),
-        (posterior["u"].reshape(2, -1, 18), u.reshape(-1, 18)),
+        (posterior["u"][:, :, nodes].reshape(2, -1, 18), u.reshape(-1, 18)),
         (posterior["coef"], betas[:, 1:]),
         (np.log(posterior["risk"]), predictor),
     ] + ([(posterior["u_rho"], rhos)] if "u_rho" in posterior else [])
