@@ -139,7 +139,7 @@ def test_shared_matches_importance_sampling():
     posterior = fit(gm.ArealModel(*counts(), terms, intercept=INTERCEPT))
 
     (precisions, _, u), (_, _, v) = (
-        small.prior_draws(kind, PIECES, rng) for kind in ("ICAR", "IID")
+        small.prior_draws(kind, PIECES, rng, n_each=3000) for kind in ("ICAR", "IID")
     )
     logs = rng.normal(0, 0.6, (len(u), 3))
     logs -= logs.mean(axis=1, keepdims=True)

@@ -112,6 +112,7 @@ def test_predictions_add_up_and_cover_gaps(posterior):
         "cases",
         "burden",
         "exceedance",
+        "excursion",
     ]
     fitted = posterior.mean() * posterior.surface.lattice.population
     np.testing.assert_allclose(np.delete(sums(maps.cases[2:22, 2:22], 4), 5), fitted, rtol=1e-4)
