@@ -5,7 +5,9 @@ import numpy as np
 import pandas as pd
 import pytest
 import small_areal as small
+import studies
 from montecarlo import assert_mean, short_run
+from refits import errors
 from scipy import stats
 from small_areal import PIECES
 
@@ -51,10 +53,11 @@ def test_marginals_are_those_of_the_sampler(kind, tmp_path):
         model.sample(700, chains=1, rng=1).save(tmp_path / "a")
     posterior = gm.Posterior.load(tmp_path / "a")
     prior, data = posterior._context.description.latent_prior, posterior._data()
-    found, z = marginals.Marginals(prior, posterior._context.columns, data), []
+    latents = marginals.latents_of(prior, posterior._context.columns, data)
+    found, z = marginals.Marginals([own for _, own in latents]), []
     for k, risk in enumerate(posterior["risk"][0]):
         draw = {name: posterior[name][0, k] for name in prior.needs}
-        mean, variance = found.at(draw, data.values, np.full(48, 0.8**-2))
+        mean, variance = found.at([draw], data.values, np.full(48, 0.8**-2))
         z.append((risk - mean) / np.sqrt(variance))
     assert_mean(np.array([z]), 0)
     assert_mean(np.square([z]).mean(axis=2), 1)
@@ -76,19 +79,6 @@ def test_gaussian_rows_match_dense_algebra():
     np.testing.assert_allclose(table["pit"], exact.cdf(y[rows]), atol=0.05)
 
 
-def errors(model, rows, draws=4000):
-    """Against a refit without each of these rows; and whether each is said to be reliable."""
-    with short_run():
-        table, data, exact = model.sample(rng=1).loo(), model._observations, []
-        for row in rows:
-            refit = model._without(np.arange(len(data.values)) == row).sample(draws, rng=row)
-            risk, parameters = gm.results.posterior.risk_rows(refit)
-            logs = data.take([row]).log_likelihood(risk[:, [row]], parameters)
-            exact.append(np.log(np.exp(logs).mean()))
-    places = np.searchsorted(table.cells, rows)
-    return np.abs(table["log_score"][places] - exact), table["reliable"][places]
-
-
 @pytest.mark.parametrize(
     "family",
     [
@@ -96,7 +86,7 @@ def errors(model, rows, draws=4000):
         *("gaussian", "student-t", "gamma", "censored", "trends"),
     ],
 )
-@pytest.mark.quick("censored", "trends", "beta-binomial")
+@pytest.mark.quick("censored", "trends")
 def test_each_family_matches_refits(family):
     y = np.random.default_rng(1).binomial(40, stats.beta(3, 9).rvs(48, random_state=1)) + 0.0
     table, rows = TABLE.assign(y=y + (family == "gamma"), e=40), np.argsort(y)[[1, 24, -2]]
@@ -108,7 +98,7 @@ def test_each_family_matches_refits(family):
         model = gm.SpaceTimeModel(table, PIECES, **names)
     else:
         model = gm.ArealModel("y", "e", {"u": SPACE, "v": effects.IID()}, data=table, **options)
-    gaps, is_reliable = errors(model, rows, 1500)
+    gaps, is_reliable, _ = errors(model, rows, 1500)
     print(gaps, is_reliable)
     assert is_reliable.sum() >= 2
     assert gaps[is_reliable].max() < 0.2
@@ -147,17 +137,43 @@ def test_models_are_compared_row_by_row_and_only_on_the_same_data():
         gm.compare_models({"total": fits["plain"].aggregate(by=[0] * 40)})
 
 
+def mostly_zeros():
+    data, rng = datasets.german_bym()._observations, np.random.default_rng(0)
+    return datasets.german_bym(rng.binomial(data.values.astype(int), 1 / 190), data.expected / 190)
+
+
+def scotland():
+    table = datasets.counts("scotland_lip")
+    terms = {"u": effects.BYM2(datasets.graph("scotland_lip/scotland_connected.graph"))}
+    return gm.ArealModel(table.observed.to_numpy(), table.expected.to_numpy(), terms)
+
+
+def pooled_ohio():
+    table, counties = datasets.ohio()
+    y, e = table.groupby("region")[["observed", "expected"]].sum().to_numpy().T
+    return gm.ArealModel(y, e, {"u": effects.BYM2(counties)})
+
+
+# The model, the rows to refit, and the bound on their mean error.
+REAL = {
+    "Scotland": (scotland, 56, 0.05),
+    "Ohio, pooled": (pooled_ohio, 88, 0.05),
+    "Ohio, type IV": (lambda: datasets.knorr_held(*datasets.ohio(), 4), 12, 0.05),
+    "mostly zeros": (mostly_zeros, 12, 0.05),
+    "German surface": (datasets.german_model, 10, 0.08),
+    "Madagascar": (datasets.madagascar, 12, 0.08),
+    "Loa loa": (studies.loa_loa, 12, 0.08),
+}
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["germany", "ohio", "zeros"])
+@pytest.mark.parametrize("name", REAL)
 def test_real_maps_match_refits(name):
-    model = datasets.knorr_held(*datasets.ohio(), 4) if name == "ohio" else datasets.german_bym()
-    rng = np.random.default_rng(0)
-    if name == "zeros":
-        expected = model._observations.expected / 190
-        model = datasets.german_bym(
-            rng.binomial(model._observations.values.astype(int), 1 / 190), expected
-        )
-    gaps, is_reliable = errors(model, rng.choice(len(model._observations.values), 12, False), 1000)
-    print(name, gaps.mean().round(3), gaps.max().round(3), is_reliable.mean())
-    assert gaps.mean() < 0.05
-    assert is_reliable.mean() >= 0.9
+    make, n_rows, bound = REAL[name]
+    model = make()
+    rows = np.random.default_rng(0).choice(len(model._observations.values), n_rows, False)
+    gaps, is_reliable, share = errors(model, rows, 2500, 2)
+    print(f"{name}: mean {gaps.mean():.3f}, worst {gaps.max():.3f}, reliable {share:.3f}")
+    assert gaps.mean() < bound
+    assert share >= 0.9
+    assert gaps[is_reliable].max() < 0.4

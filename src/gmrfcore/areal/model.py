@@ -1,5 +1,6 @@
 """`ArealModel`: counts by area, and a list of random effects."""
 
+import dataclasses
 import itertools
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
@@ -7,6 +8,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
 
 from .. import priors
 from .._support import checks
@@ -221,20 +223,26 @@ class ArealModel(base.Model):
     def _table(self) -> tuple[Array, Mapping[str, Column]]:
         return next(iter(self._rows.values())), self._problem.data.columns
 
+    def _neighbours(self) -> tuple[str, sparse.csr_array] | None:
+        """The key of the first column that runs over a graph, and that graph's adjacency."""
+        for graph, (key, own) in itertools.product(self._graphs, self._table()[1].items()):
+            if own.role == "area" and own.levels.tolist() == graph.ids.tolist():
+                return key, graph.adjacency
+        return None
+
     def _sites(self) -> Sites:
-        areas = [own for own in self._problem.data.columns.values() if own.role == "area"]
-        for graph, column in itertools.product(self._graphs, areas):
-            if column.levels.tolist() == graph.ids.tolist():
-                return Sites.of_graph(column.codes, graph.adjacency)
-        raise ValueError(
-            'folds="spatial" needs an effect with a graph. Give a label for each row instead.'
-        )
+        if not (found := self._neighbours()):
+            raise ValueError(
+                'folds="spatial" needs an effect with a graph. Give a label for each row instead.'
+            )
+        return Sites.of_graph(self._table()[1][found[0]].codes, found[1])
 
     def _context(self, run: Run) -> Context:
         problem = self._problem
         context = base.basic_context(
             self._observations, self._rows, problem.hyper.constants, problem.regression
         )
-        context.description = Description.of(problem, self._names, next(iter(self._rows.values())))
+        description = Description.of(problem, self._names, next(iter(self._rows.values())))
+        context.description = dataclasses.replace(description, neighbours=self._neighbours())
         base.label_components(context, problem)
         return context

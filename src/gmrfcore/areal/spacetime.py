@@ -186,6 +186,7 @@ class SpaceTimeModel(ArealModel):
         return dataclasses.replace(
             whole,
             summands=summands,
+            neighbours=self._neighbours(),
             columns={**whole.columns, key: Column(groups.nodes, codes, dims=("group",))},
             joined={} if isinstance(group, str) else {key: list(group or [])},
         )

@@ -101,7 +101,7 @@ def read_periods(time: ArrayLike | None, mesh: Mesh) -> Periods:
     """From a time for each row."""
     ids = mesh.regions.ids
     if time is None:
-        return Periods(None, np.zeros(len(ids), np.intp), _same_cover(mesh.cover))
+        return Periods(None, np.zeros(len(ids), np.intp), same_cover(mesh.cover))
     found = read_times(matching.column(time, ids, "time"), "time")
     times, of_row = found.labels, found.codes
     if len(times) > MOST_PERIODS:
@@ -109,10 +109,11 @@ def read_periods(time: ArrayLike | None, mesh: Mesh) -> Periods:
             f"time has {len(times):,} values, and the limit is {MOST_PERIODS}. Round the times, or "
             "pool periods."
         )
-    return Periods(times, of_row, _same_cover(mesh.cover), found.calendar)
+    return Periods(times, of_row, same_cover(mesh.cover), found.calendar)
 
 
-def _same_cover(cover: sparse.csr_array) -> Ints:
+def same_cover(cover: sparse.csr_array) -> Ints:
+    """A number for each row, which equal rows share."""
     numbers, shares = dict[bytes, int](), cover.data.round(6)
     ends = zip(cover.indptr[:-1].tolist(), cover.indptr[1:].tolist(), strict=True)
     keys = (cover.indices[a:b].tobytes() + shares[a:b].tobytes() for a, b in ends)

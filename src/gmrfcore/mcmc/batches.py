@@ -15,11 +15,12 @@ from .._support.types import Floats, Seed
 from ..inputs.columns import Column
 from ..model.observations import Observations
 from ..results import convergence, criteria
+from ..results.layout import column_of
 from ..results.leaving import LeftOut
 from ..results.posterior import Posterior, risk_rows
 from ..results.table import Table
 from . import jobs, runner
-from .folds import at_random, by_label, held_out, of_doubts
+from .folds import at_random, held_out, of_doubts
 from .model import Model
 
 _Result = TypeVar("_Result")
@@ -96,7 +97,7 @@ def cross_validate(
     elif isinstance(folds, LeftOut):
         column = of_doubts(folds, data)
     elif hasattr(folds, "__len__") and getattr(folds, "shape", None) != ():
-        column = by_label(folds, *model._table(), len(is_scored))
+        column = column_of(folds, *model._table(), len(is_scored), "folds")
     else:
         column = at_random(folds, is_scored, rng)
     parts, tasks = [*held_out(column, is_scored), ("all", np.zeros_like(is_scored))], []

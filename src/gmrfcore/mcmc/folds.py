@@ -1,6 +1,6 @@
 """Which rows each fold of a cross-validation holds out."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,11 +8,9 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from .._support import checks
-from .._support.types import Array, Bools, Floats, Ints, Label
-from ..inputs import levels, matching
-from ..inputs.columns import ROW, Column
+from .._support.types import Bools, Floats, Ints, Label
+from ..inputs.columns import Column
 from ..model.observations import Observations
-from ..results import layout
 from ..results.leaving import LeftOut
 
 N_BLOCKS = 10
@@ -68,24 +66,13 @@ def at_random(folds: object, is_scored: Bools, rng: np.random.Generator) -> Colu
     return Column(np.arange(n), fold_of)
 
 
-def by_label(folds: object, ids: Array, columns: Mapping[str, Column], n_cells: int) -> Column:
-    """From a column's name, or a label for each of the table's rows or else each of the `ids`."""
-    if isinstance(folds, str):
-        return columns[layout.resolve(columns, folds, 'folds, besides "spatial",')].grouped()
-    rows = columns.get(ROW)
-    if not rows or len(rows.levels) != len(folds) == len(ids):  # type: ignore[arg-type]
-        rows = Column(ids, np.arange(n_cells) // (n_cells // len(ids)))
-    items = matching.column(folds, rows.levels, "folds")
-    labels, codes = levels.factor(items, "folds", levels.categories(folds))
-    return Column(labels, np.where(rows.codes < 0, -1, codes[rows.codes]))
-
-
 def of_doubts(table: LeftOut, data: Observations) -> Column:
     """A fold for each row that `Posterior.loo` cannot vouch for."""
-    if not np.array_equal(table.data.intervals, data.intervals, equal_nan=True):
+    scored, *others = table.sources
+    if others or not np.array_equal(scored.data.intervals, data.intervals, equal_nan=True):
         raise ValueError("folds is the loo of a fit to other data than this model's.")
     rows, codes = np.flatnonzero(~table["reliable"]), np.full(len(data.values), -1)
-    codes[table.cells[rows]] = np.arange(len(rows))
+    codes[scored.cells[rows]] = np.arange(len(rows))
     return Column(np.fromiter((table.index[k] for k in rows), object), codes)
 
 

@@ -7,15 +7,18 @@ from typing import Any
 from scipy import sparse
 
 from .._support.archive import record
-from .._support.types import Array
+from .._support.types import Array, Floats, Ints
 from ..inputs.columns import Column, Names
 from ..inputs.covariates import Covariate, Number
 from ..inputs.times import Calendar
+from ..lattice.lattice import mesh_of
 from .components import Block, Component
 from .mappers import Mapper
 from .problem import Problem
 from .regression import Regression
 from .splines import SmoothLayer
+from .stated import StatedPrior, stated_priors
+from .study import Study
 
 
 @record("Summand")
@@ -71,10 +74,40 @@ class FieldPrior:
     outcome: str | None = None  # the key of the column of diseases
 
 
+@record("Support")
+@dataclass(frozen=True)
+class Support:
+    """Where a source's rows are, in the stack of a study's fields."""
+
+    kind: str  # as in a DataSet; the rows of events are the map's regions
+    weights: sparse.csr_array  # rows by the nodes of one lattice
+    area: Ints  # rows with the same polygon have the same number
+    period: Ints  # of each row, among the study's
+    gaps: Floats  # between the study's times
+    n_outcomes: int
+    shared: list[str]  # the columns and the components that the source's loading multiplies
+    n_sources: int
+
+    @classmethod
+    def of(cls, study: Study, source: str) -> "Support":
+        problem, periods = study.sources[source], study.periods
+        field, data = problem.reported.field, problem.data
+        return cls(
+            data.kind,
+            mesh_of(field.lattice).weights,
+            field.periods.area,
+            study.periods_of(source)[field.periods.of_row],
+            periods.gaps,
+            periods.n_outcomes,
+            sorted(data.shared),
+            len(study.sources),
+        )
+
+
 @record("LatentPrior")
 @dataclass(frozen=True)
 class LatentPrior:
-    """The prior of an area-level model's predictor, given its hyperparameters."""
+    """The prior of the predictor, given the hyperparameters. A lattice's field is not in it."""
 
     regression: Regression
     # For each block: what names its hyperparameters, and the matrix from its nodes to the rows.
@@ -83,11 +116,11 @@ class LatentPrior:
     @classmethod
     def of(cls, problem: Problem) -> "LatentPrior":
         parts = [
-            (Summand.of(own), block, problem.loading(own))
+            (Summand.of(own), block, problem.reported.loading(own))
             for own in problem.components
             for block in own.blocks
         ]
-        return cls(problem.regression, parts)
+        return cls(problem.reported.regression, parts)
 
     @property
     def needs(self) -> list[str]:
@@ -112,7 +145,11 @@ class Description:
     field_prior: FieldPrior | None = None
     # Columns that are the labels of several others, with spaces between.
     joined: dict[str, list[str]] = field(default_factory=dict)
+    # For `loo` and `check`.
     latent_prior: LatentPrior | None = None
+    support: Support | None = None
+    stated: list[StatedPrior] | None = None
+    neighbours: tuple[str, sparse.csr_array] | None = None  # between the levels of this column
 
     @property
     def row_summands(self) -> dict[str, Summand]:
@@ -130,5 +167,6 @@ class Description:
             [Summand.of(component) for component in problem.components],
             problem.data.columns,
             ids,
-            latent_prior=None if problem.lattice_field else LatentPrior.of(problem),
+            latent_prior=LatentPrior.of(problem),
+            stated=stated_priors(problem.hyper, problem.regression),
         )

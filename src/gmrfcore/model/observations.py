@@ -68,6 +68,11 @@ class Observations:
         return np.where(self.censored, self.bounds, self.observed)
 
     @property
+    def ends(self) -> tuple[Floats | float, Floats | float]:
+        """The least and the greatest value that a row can have."""
+        return self.family._ends(self.expected)
+
+    @property
     def bounded(self) -> tuple[Bools, Bools]:
         """The rows that rule out a very low predictor, and those that rule out a very high one."""
         below, above = self.family._bounded(self)
@@ -214,7 +219,7 @@ def read_observations(
     check_no_data(y[~np.isnan(y)], "observed", 9999 * family._is_count)
     if family._is_count:
         check_thousands(y, e, "expected")
-    least, most = family._ends(data.expected)
+    least, most = data.ends
     low, high = np.maximum(data.bounds[0], least), np.minimum(data.bounds[1], most)
     says_nothing = (data.expected == 0) | (low == least) & (high == most)
     return data.replaced(data.observed, data.expected, np.where(says_nothing, np.nan, [low, high]))

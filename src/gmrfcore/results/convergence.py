@@ -1,6 +1,9 @@
 """The rule that a run must meet, and the warning when it does not."""
 
+from __future__ import annotations
+
 import math
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import special
@@ -8,7 +11,9 @@ from scipy import special
 from .._support.checks import warn
 from .._support.types import Array, Floats
 from . import diagnostics
-from .posterior import Posterior
+
+if TYPE_CHECKING:
+    from .posterior import Posterior
 
 _USUAL_RHAT, _MOST_RHAT = 1.01, 1.1
 

@@ -23,7 +23,6 @@ from ..lattice.mesh import Raster
 from ..lattice.padding import Padding
 from ..lattice.points import Points, read_points
 from ..model.description import FieldPrior
-from ..model.levels import correlation_root
 from ..model.mappers import NewRows, Own
 from .at_points import risks_at
 from .context import Context
@@ -291,12 +290,7 @@ class _Future:
         mesh, padding = self.scenes[0].mesh, Padding(**self.prior.padding)
         shape, nodes = padding.shape(mesh.grid.shape), padding.moved(self.nodes, mesh.grid.shape)
         spectrum = Spectrum(self.prior.correlation, shape, self.prior.proxy)
-        values = np.reshape(list(self.scalars.values()), (len(self.scalars), -1)).T
-        precisions, partials = (
-            values[:, [name.partition("[")[0] == own for name in self.scalars]]
-            for own in ("precision", "outcome_correlation")
-        )
-        roots = correlation_root(partials, self.n) / np.sqrt(precisions)[..., None]
+        roots = self.scenes[0].kept.covariance_roots(self.n)
         roots *= np.reshape(np.abs(self.scalars.get("loading", 1.0)), (-1, 1, 1))
         for root, range_ in zip(roots, self.scalars["range"].flat, strict=True):
             eigenvalues = spectrum.eigenvalues(float(range_) / mesh.grid.cell_size)

@@ -3,12 +3,14 @@
 import functools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from .._support.types import Floats, Ints
 from ..lattice.layers import Design
+from ..model.levels import correlation_root
 from ..model.observations import Observations
 from .totals import SurfaceTotals
 
@@ -86,6 +88,26 @@ class Kept:
             return own
         outer_fields = np.ascontiguousarray(self.outer_fields[..., outer])
         return replace(own, betas=self.betas[..., betas], outer_fields=outer_fields)
+
+    def of_draws(self, chains: Ints, draws: Ints) -> "Kept":
+        """Only these, as one chain."""
+
+        def taken(values: Any) -> Any:
+            if isinstance(values, dict):
+                return {name: taken(own) for name, own in values.items()}
+            return values[None, chains, draws] if np.ndim(values) > 1 else values
+
+        names = "fields", "factors", "betas", "outer_fields", "scalars", "share", "effects"
+        return replace(self, **{name: taken(getattr(self, name)) for name in names})
+
+    def covariance_roots(self, n_outcomes: int) -> Floats:
+        """By draw, a root of the field's covariance between the outcomes."""
+        values = np.reshape(list(self.scalars.values()), (len(self.scalars), -1)).T
+        precisions, partials = (
+            values[:, [name.partition("[")[0] == own for name in self.scalars]]
+            for own in ("precision", "outcome_correlation")
+        )
+        return correlation_root(partials, n_outcomes) / np.sqrt(precisions)[..., None]
 
     @property
     def shares(self) -> Floats:

@@ -2,6 +2,10 @@
 
 from collections.abc import Mapping
 
+import numpy as np
+
+from .._support.types import Array
+from ..inputs import levels, matching
 from ..inputs.columns import ROW, Column
 
 _MEANINGS = {"area": "areas", "time": "periods", "group": "groups", "outcome": "outcomes"}
@@ -23,6 +27,22 @@ def resolve(columns: Mapping[str, Column], name: str, argument: str) -> str:
         f"{lack}{argument} takes {known or 'nothing'} here, which are the columns that the model "
         f"used; got {name!r}."
     )
+
+
+def column_of(
+    given: object, ids: Array, columns: Mapping[str, Column], n_cells: int, argument: str
+) -> Column:
+    """From a column's name, or a label for each of the table's rows or else each of the `ids`."""
+    if isinstance(given, str):
+        return columns[resolve(columns, given, argument)].grouped()
+    if not hasattr(given, "__len__"):
+        raise TypeError(f"{argument} must be a column's name, or a label for each row.")
+    rows = columns.get(ROW)
+    if not rows or len(rows.levels) != len(given) == len(ids):
+        rows = Column(ids, np.arange(n_cells) // (n_cells // len(ids)))
+    items = matching.column(given, rows.levels, argument)
+    labels, codes = levels.factor(items, argument, levels.categories(given))
+    return Column(labels, np.where(rows.codes < 0, -1, codes[rows.codes]))
 
 
 def candidates(columns: Mapping[str, Column], name: str) -> list[str]:

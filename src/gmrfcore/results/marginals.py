@@ -1,11 +1,12 @@
-"""The predictor of an area-level model, given hyperparameters and Gaussian stand-ins for the rows.
+"""The rows' predictors, given hyperparameters and a Gaussian stand-in for each row.
 
-The latent vector has each block's coordinates, and then the coefficients. A pin on one node for
-each constraint makes its precision definite. Conditioning then adds the constraints and takes the
-pins out.
+The latent vector is made of parts: the effects' blocks, the coefficients and a lattice's field. A
+pin on one node for each constraint makes its precision definite. Conditioning then adds the
+constraints and takes the pins out.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy import linalg, sparse
@@ -20,79 +21,72 @@ from ..model.components import Block, Term
 from ..model.description import LatentPrior, Summand
 from ..model.observations import Observations
 
+Draw = Sequence[Mapping[str, Array]]  # of the hyperparameters, under each source's names for them
 
-class Marginals:
-    """The pattern is analysed once."""
 
-    def __init__(
-        self, prior: LatentPrior, columns: Mapping[str, Column], data: Observations
-    ) -> None:
-        pairs, fixed = [(own, block) for own, block, _ in prior.parts], prior.regression
-        basis = centred(fixed, data, False).basis
-        starts = np.cumsum([0, *(block.size for _, block in pairs)])
-        designs = [own if b.basis is None else own @ b.basis for _, b, own in prior.parts]
-        self.design = sparse.hstack([*designs, sparse.csr_array(fixed.design @ basis)], "csr")
-        self.pull = np.r_[np.zeros(starts[-1]), (fixed.precision * fixed.mean) @ basis]
-        self.terms = [(own, term) for own, block in pairs for term in block.terms]
-        self._unscaled, n = self.design.data.copy(), len(self.pull)
+@dataclass(frozen=True)
+class Latent:
+    """A part of the latent vector, and its prior."""
 
-        rows = np.repeat(np.arange(len(data.values)), np.diff(self.design.indptr))
-        owners = np.searchsorted(starts, self.design.indices, "right") - 1
-        self._shared = list[
-            tuple[str, Ints, Ints]
-        ]()  # loadings, their entries, and each one's level
-        for k, (own, _) in enumerate(pairs):
-            if own.loading:
-                (name, key, levels), entries = own.loading, np.flatnonzero(owners == k)
-                self._shared.append(
-                    (name, entries, columns[key].among(levels, name)[rows[entries]])
-                )
-        self._pairs, counts = _pairs(self.design.indptr, rows)
-        parts = [
-            (sparse.coo_array(term.matrix), start)
-            for (_, block), start in zip(pairs, starts, strict=False)
-            for term in block.terms
-        ]
-        of_betas = basis.T @ (fixed.precision[:, None] * basis)
-        parts.append((sparse.coo_array((of_betas + of_betas.T) / 2), starts[-1]))
-        places = [np.add(own.coords, start) for own, start in parts]
-        row, column = np.hstack([*places, self.design.indices[self._pairs]]).astype(np.intc)
-        self.pattern = Pattern(sparse.coo_array((np.ones(len(row)), (row, column)), (n, n)))
-        self.analysis = analyze(self.pattern, "auto")
+    design: sparse.csr_array  # rows by its coordinates
+    places: Ints  # the rows and the columns of its precision's entries, which may repeat
+    entries: Callable[[Draw], Floats]
+    block: Block | None = None  # that has its constraints
+    pull: Floats | None = None  # its precision times its mean
+    loading: Callable[[Draw], Floats] | None = None  # what multiplies it in each row
+    # From its coordinates to each regression coefficient, by source and by place among the betas.
+    betas: dict[tuple[int, int], Floats] = field(default_factory=dict)
 
-        def to_slots(values: Floats, slots: Ints, lengths: Ints) -> sparse.csr_array:
-            shape = len(lengths), len(self.pattern.indices)
-            return sparse.csr_array((values, slots, np.r_[0, np.cumsum(lengths)]), shape)
 
-        values, slots = np.hstack([own.data for own, _ in parts]), self.pattern.locate(row, column)
-        lengths = np.array([own.nnz for own, _ in parts])
-        self._prior = to_slots(values.astype(float), slots[: len(values)], lengths)
-        self._squares = to_slots(self._products(), slots[len(values) :], counts)
-        self._ties, self._pins = _ties([block for _, block in pairs], starts, n)
+def latents_of(
+    prior: LatentPrior,
+    columns: Mapping[str, Column],
+    data: Observations,
+    source: int = 0,
+    shared: Sequence[str] = (),
+) -> list[tuple[str | None, Latent]]:
+    """One source's effects and coefficients. A part has a name if it is among those `shared`."""
+    fixed, found = prior.regression, list[tuple[str | None, Latent]]()
+    for summand, block, design in prior.parts:
+        latent = _of_block(summand, block, design, columns, source)
+        found.append((summand.name if summand.name in shared else None, latent))
+    names, basis = [None] * fixed.n_intercepts + fixed.names, centred(fixed, data, False).basis
+    own = [k for k, name in enumerate(names) if name not in shared]
+    for name, used in [(None, own), *((k, [names.index(k)]) for k in fixed.names if k in shared)]:
+        part = basis[np.ix_(used, used)] if fixed.n_intercepts < 2 else np.eye(len(used))
+        square = part.T @ (fixed.precision[used, None] * part)
+        entries = sparse.coo_array((square + square.T) / 2)
+        latent = Latent(
+            sparse.csr_array(fixed.design[:, used] @ part),
+            np.array(entries.coords),
+            lambda _, values=entries.data: values,  # type: ignore[misc]
+            pull=(fixed.precision * fixed.mean)[used] @ part,
+            betas={(source, k): row for k, row in zip(used, part, strict=True)},
+        )
+        found.append((name, latent))
+    return found
 
-    def _products(self) -> Floats:
-        return self.design.data[self._pairs].prod(axis=0)
 
-    def at(self, draw: Mapping[str, Array], pseudo: Floats, weight: Floats) -> Floats:
-        """Each row's mean and variance. Its stand-in is a value `pseudo` with this precision."""
-        for name, entries, levels in self._shared:
-            self.design.data[entries] = self._unscaled[entries] * draw[name][levels]
-        if self._shared:
-            self._squares.data = self._products()
-        values = np.array([*(_coefficient(*own, draw) for own in self.terms), 1]) @ self._prior
-        values += weight @ self._squares
-        pins = self.pattern.diagonal[self._pins]
-        slack = np.r_[np.zeros(len(pins)), 1 / values[pins]]
-        values[pins] *= 2
-        factor = Factor(self.analysis, values)
-        x = factor.solve(self.pull + (weight * pseudo) @ self.design)
-        mean, variance = self.design @ x, self._squares @ factor.selected_inverse().data
-        if len(pins):
-            solved = factor.solve(self._ties.T)
-            between, links = self._ties @ solved - np.diag(slack), self.design @ solved
-            gains = links @ np.linalg.inv(between)
-            mean, variance = mean - gains @ (self._ties @ x), variance - np.vecdot(gains, links)
-        return np.array([mean, variance])
+def _of_block(
+    summand: Summand,
+    block: Block,
+    design: sparse.csr_array,
+    columns: Mapping[str, Column],
+    source: int,
+) -> Latent:
+    terms = [sparse.coo_array(term.matrix) for term in block.terms]
+
+    def entries(draw: Draw) -> Floats:
+        pairs = zip(block.terms, terms, strict=True)
+        return np.hstack([_coefficient(summand, t, draw[source]) * own.data for t, own in pairs])
+
+    design = design if block.basis is None else sparse.csr_array(design @ block.basis)
+    latent = Latent(design, np.hstack([own.coords for own in terms]), entries, block)
+    if not summand.loading:
+        return latent
+    name, key, levels = summand.loading
+    level = columns[key].among(levels, name)
+    return replace(latent, loading=lambda draw: draw[source][name][level])
 
 
 def _coefficient(summand: Summand, term: Term, draw: Mapping[str, Array]) -> float:
@@ -108,6 +102,77 @@ def _coefficient(summand: Summand, term: Term, draw: Mapping[str, Array]) -> flo
     return float(value)
 
 
+class Marginals:
+    """The pattern is analysed once."""
+
+    def __init__(self, latents: Sequence[Latent]) -> None:
+        self.latents, sizes = latents, [own.design.shape[1] for own in latents]
+        starts, n = np.cumsum([0, *sizes]), sum(sizes)
+        self._starts = starts
+        self.design = design = sparse.hstack([own.design for own in latents], "csr")
+        pulls = zip(latents, sizes, strict=True)
+        self.pull = np.hstack([np.zeros(k) if own.pull is None else own.pull for own, k in pulls])
+        self._unscaled = design.data.copy()
+        self._rows = np.repeat(np.arange(design.shape[0]), np.diff(design.indptr))
+        owners = np.searchsorted(starts, design.indices, "right") - 1
+        self._loaded = [
+            (own.loading, np.flatnonzero(owners == k))
+            for k, own in enumerate(latents)
+            if own.loading
+        ]
+        self._pairs, counts = _pairs(design.indptr, self._rows)
+        places = [own.places + start for own, start in zip(latents, starts, strict=False)]
+        row, column = np.hstack([*places, design.indices[self._pairs]]).astype(np.intc)
+        self.pattern = Pattern(sparse.coo_array((np.ones(len(row)), (row, column)), (n, n)))
+        self.analysis = analyze(self.pattern, "auto")
+        self._slots, of_rows = np.split(self.pattern.locate(row, column), [len(row) - counts.sum()])
+        self._squares = sparse.csr_array(
+            (self._products(), of_rows, np.r_[0, np.cumsum(counts)]),
+            (len(counts), len(self.pattern.indices)),
+        )
+        blocks = [(own.block, k) for own, k in zip(latents, starts, strict=False) if own.block]
+        self._ties, self._pins = _ties(blocks, n)
+
+    def _products(self) -> Floats:
+        return self.design.data[self._pairs].prod(axis=0)
+
+    def at(self, draw: Draw, pseudo: Floats, weight: Floats) -> Floats:
+        """Each row's mean and variance. Its stand-in is a value `pseudo` with this precision."""
+        for loading, entries in self._loaded:
+            self.design.data[entries] = self._unscaled[entries] * loading(draw)[self._rows[entries]]
+        if self._loaded:
+            self._squares.data = self._products()
+        values, prior = weight @ self._squares, [own.entries(draw) for own in self.latents]
+        values += np.bincount(self._slots, np.hstack(prior), len(values))
+        pins = self.pattern.diagonal[self._pins]
+        slack = np.r_[np.zeros(len(pins)), 1 / values[pins]]
+        values[pins] *= 2
+        self._factor = factor = Factor(self.analysis, values)
+        self._mean = factor.solve(self.pull + (weight * pseudo) @ self.design)
+        if len(pins):
+            self._solved = factor.solve(self._ties.T)
+            self._gain = np.linalg.inv(self._ties @ self._solved - np.diag(slack))
+        return self._tied(self.design, self._squares @ factor.selected_inverse().data)
+
+    def of_beta(self, source: int, place: int) -> Floats | None:
+        """The same for a coefficient, at the last draw. A shared one is its first source's."""
+        for own, start in zip(self.latents, self._starts, strict=False):
+            if (part := own.betas.get((source, place))) is not None:
+                row = np.zeros(len(self.pull))
+                row[start : start + len(part)] = part
+                return self._tied(row[None], np.array([row @ self._factor.solve(row)]))[:, 0]
+        return None
+
+    def _tied(self, design: sparse.csr_array | Floats, variance: Floats) -> Floats:
+        """Means and variances with the constraints, from variances with the pins."""
+        mean = design @ self._mean
+        if len(self._pins):
+            gains = (links := design @ self._solved) @ self._gain
+            mean = mean - gains @ (self._ties @ self._mean)
+            variance = variance - np.vecdot(gains, links)
+        return np.array([mean, variance])
+
+
 def _pairs(starts: Ints, rows: Ints) -> tuple[Ints, Ints]:
     """All pairs of a design's entries that share a row, and how many each row has."""
     lengths = np.diff(starts).astype(np.intp)
@@ -118,10 +183,10 @@ def _pairs(starts: Ints, rows: Ints) -> tuple[Ints, Ints]:
     return np.array([first, starts[rows[first]] + within]), lengths**2
 
 
-def _ties(blocks: list[Block], starts: Ints, n: int) -> tuple[sparse.csr_array, Ints]:
-    """In rows, the constraints and then the pins; and the pins' nodes."""
+def _ties(blocks: list[tuple[Block, int]], n: int) -> tuple[sparse.csr_array, Ints]:
+    """In rows, the constraints and then the pins; and the pins' nodes. A block has its start."""
     rows, pins = list[tuple[Ints, Floats]](), list[int]()
-    for block, start in zip(blocks, starts, strict=False):
+    for block, start in blocks:
         rows += [(start + nodes, np.ones(len(nodes))) for nodes in block.sums]
         pins += [start + nodes[0] for nodes in block.sums]
         if block.normals is not None:

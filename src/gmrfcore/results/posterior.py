@@ -11,9 +11,12 @@ from numpy.typing import ArrayLike
 from .._support import checks
 from .._support.checks import warn
 from .._support.types import Array, Axes, DataFrame, FilePath, Floats, Panels, Polygons, Seed
+from ..graph import Graph
 from ..model.observations import Observations
 from . import (
     aggregation,
+    check_plots,
+    checking,
     criteria,
     curves,
     derived,
@@ -57,6 +60,7 @@ class Posterior(Mapping[str, Array]):
         self._draws, self._context = dict(draws), context
         self.stats, self.info = stats or {}, info or {}
         self._suspects: dict[str, tuple[Array, Floats, Floats]] = {}
+        self._whole: Posterior | None = None  # if this is one of its several sources
         self._screens: dict[str, diagnostics.Screen] = {}
         self._diagnostics: dict[str, tuple[Floats, Floats]] = {}
 
@@ -195,6 +199,7 @@ class Posterior(Mapping[str, Array]):
             source = labels.pop("source")
             (draws, own), (stats, _) = (context.of_source(k, source) for k in (self, self.stats))
             chosen = Posterior(draws, own, stats, dict(self.info))
+            chosen._whole = self if context.sources else self._whole
             return chosen.select(**labels) if labels else chosen
         arrays, context = self._context.select(self.stats | self._draws, labels)
         draws, stats = ({name: arrays[name] for name in part} for part in (self, self.stats))
@@ -269,7 +274,9 @@ class Posterior(Mapping[str, Array]):
         """
         taken = [*self, *self.stats]
         values, context = deriving.derive(name, draws, dims, self._size, taken, self._context)
-        return Posterior(self._draws | {name: values}, context, dict(self.stats), dict(self.info))
+        result = Posterior(self._draws | {name: values}, context, dict(self.stats), dict(self.info))
+        result._whole = self._whole
+        return result
 
     def aggregate(
         self,
@@ -364,7 +371,10 @@ class Posterior(Mapping[str, Array]):
         )
 
     def loo(self) -> Table:
-        """Each row's prediction from all the others, without refits, for an area-level model.
+        """Each row's prediction from all the others, without refits.
+
+        With several sources, a row's label is (source, row). Events are scored as the counts of the
+        map's regions.
 
         Returns
         -------
@@ -375,6 +385,43 @@ class Posterior(Mapping[str, Array]):
         """
         leaving.warn_of_doubts(table := leaving.loo(self))
         return table
+
+    def check(
+        self,
+        *,
+        graph: Graph | None = None,
+        area: ArrayLike | str | None = None,
+        time: ArrayLike | str | None = None,
+    ) -> Table:
+        """Look for what is wrong with the fit, and say what to try.
+
+        It checks convergence; the calibration, dispersion, zeros and outliers of the predictions
+        of `loo`; correlation left over space and time; and whether a prior drives its quantity.
+        A posterior knows only the map and the columns that its model used, so to find an effect
+        that was left out, give those that it lacks.
+
+        Parameters
+        ----------
+        graph : Graph, optional
+            The neighbours of the areas.
+        area, time : str or array_like, optional
+            The name of a column that the model used, or a label for each row.
+
+        Returns
+        -------
+        Table
+            A row for each check that applies: its ``value``, whether it is ``ok``, and if not,
+            ``advice``.
+
+        Examples
+        --------
+        >>> import gmrfcore as gm
+        >>> cases = [22, 31, 18, 25, 27, 19, 250, 24, 21, 29]
+        >>> checks = gm.ArealModel(cases, [25] * 10, {}).sample(rng=1).check()
+        >>> checks.row("convergence")["ok"], checks.row("dispersion")["ok"]
+        (True, False)
+        """
+        return checking.check(self, graph, area, time)
 
     def dic(self) -> dict[str, float]:
         """``dic``, and the effective number of parameters ``p_dic`` at the mean predictor."""
@@ -395,14 +442,11 @@ class Posterior(Mapping[str, Array]):
         )
         result["se"] = math.hypot(*(own["se"] for own in parts))
         n_all = sum(own._data().informative.sum() for own in sources)
-        has_loo = self._context.description and self._context.description.latent_prior
-        better = "compare_models" if has_loo else "cross_validate"
+        better = "compare_models" if leaving.has_loo(self) else "cross_validate"
         if n_rows := np.count_nonzero(penalties > 0.4):
             warn(
                 f"WAIC is unreliable here: the variance of the log likelihood exceeds 0.4 for "
-                f"{n_rows:,} of {n_all:,} observations."
-                + f" Compare models with gmrfcore.{better}."
-                * (len(sources) == 1)
+                f"{n_rows:,} of {n_all:,} observations. Compare models with gmrfcore.{better}."
             )
         return result
 
@@ -544,6 +588,18 @@ class Posterior(Mapping[str, Array]):
             self._columns("risk"), self._data().share(self)[..., None]
         )
         return plots.fit(self._data(), np.array([lower, mean, upper]), ax)
+
+    def plot_check(
+        self,
+        *,
+        graph: Graph | None = None,
+        area: ArrayLike | str | None = None,
+        time: ArrayLike | str | None = None,
+        ax: Panels | None = None,
+    ) -> Array:
+        """Draw each row of `check` on one sheet. Returns an array of Axes, one for each."""
+        self._context.require_one_source()
+        return check_plots.sheet(checking.findings(self, graph, area, time)[0], ax)
 
     def plot_trace(
         self, names: str | Sequence[str] | None = None, *, ax: Panels | None = None

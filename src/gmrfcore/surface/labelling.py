@@ -6,7 +6,7 @@ from ..lattice import Lattice
 from ..lattice.lattice import mesh_of
 from ..mcmc import model as base
 from ..mcmc.runner import Run
-from ..model.description import Description, FieldPrior
+from ..model.description import Description, FieldPrior, Support
 from ..model.study import Study
 from ..results.context import Context
 from ..results.pooling import row_weights
@@ -44,7 +44,8 @@ def _of_source(study: Study, k: int, labels: Labels, lattice: Lattice, run: Run)
         labels.outcome,
     )
     description = Description.of(problem, labels.names, regions.ids)
-    context.description = replace(description, field_prior=prior)
+    support = Support.of(study, list(study.sources)[k])
+    context.description = replace(description, field_prior=prior, support=support)
     context.weights = row_weights(data, mesh_of(problem.reported.field.lattice))
     totals = [job.state("other_surfaces")[k - 1] if k else job.state("surface") for job in run.jobs]
     found = surfaces(problem, totals, context.quantity, padding)
