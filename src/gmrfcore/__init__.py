@@ -1,4 +1,9 @@
-"""Gaussian Markov random fields and Bayesian disease mapping."""
+"""Gaussian Markov random fields and Bayesian disease mapping.
+
+For a continuous risk surface, start at `Lattice` and `LatticeModel`; for a risk by area, at `Graph`
+and `ArealModel`. A model's ``sample`` returns a `Posterior`. `cholesky` and `GMRF` are the sparse
+algebra beneath them.
+"""
 
 from . import effects, families, precisions, priors
 from .areal.model import ArealModel
@@ -21,7 +26,7 @@ from .surface.source import Source
 from .wishart.distribution import GWishart
 from .wishart.model import WishartModel
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "GMRF",

@@ -10,6 +10,8 @@ Examples
 NegativeBinomial(size=Gamma(shape=2, rate=0.1))
 """
 
+from __future__ import annotations
+
 import numpy as np
 
 from . import priors

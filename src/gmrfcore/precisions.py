@@ -13,6 +13,8 @@ array([[ 1., -1.,  0.],
        [ 0., -1.,  1.]])
 """
 
+from __future__ import annotations
+
 import functools
 from typing import Any
 
@@ -51,13 +53,20 @@ def icar(graph: Graph) -> sparse.csr_array:
 
 
 def proper_car(graph: Graph, rho: float) -> sparse.csr_array:
-    """``D - rho W``, for -1 < rho < 1. A node with no neighbour gets a precision of 1."""
+    """The proper CAR, ``D - rho W``, for -1 < rho < 1.
+
+    W is the graph's adjacency, and D has its row sums. A node with no neighbour gets a precision
+    of 1.
+    """
     degrees = check_graph(graph).adjacency.sum(axis=1)
     return _combine(np.where(degrees > 0, degrees, 1), graph.adjacency, _correlation(rho))
 
 
 def leroux(graph: Graph, rho: float) -> sparse.csr_array:
-    """``rho (D - W) + (1 - rho) I``, for 0 <= rho <= 1. It is singular at 1."""
+    """Leroux's CAR, ``rho (D - W) + (1 - rho) I``, for 0 <= rho <= 1. It is singular at 1.
+
+    W is the graph's adjacency, and D has its row sums.
+    """
     if not 0 <= checks.number(rho, "rho") <= 1:
         raise ValueError(f"rho must lie between 0 and 1; got {rho}.")
     degrees = check_graph(graph).adjacency.sum(axis=1)
@@ -88,7 +97,10 @@ def path(n: int) -> sparse.csr_array:
 
 
 def ar1(n: int, rho: float) -> sparse.csr_array:
-    """A stationary autoregression of length n, with unit marginal variance."""
+    """A stationary autoregression of length n, with unit marginal variance.
+
+    `rho`, between -1 and 1, is the correlation of successive values.
+    """
     n, rho = checks.integer(n, "n"), _correlation(rho)
     links = path(n)
     return _combine(1 + rho**2 * (links.sum(axis=1) - 1), links, rho) / (1 - rho**2)
@@ -100,6 +112,8 @@ def lattice(
     """The 5x5 stencil fitted to a correlation function, with `range` in cells.
 
     Nodes are in row-major order. The variance is 1 away from the boundary, which is a mirror.
+
+    `shape` is (rows, columns), and `correlation` is as in `LatticeModel`.
     """
     if np.shape(shape) != (2,):
         raise ValueError(f"shape must be (rows, columns); got {shape!r}.")

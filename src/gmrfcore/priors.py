@@ -13,6 +13,8 @@ Gamma(shape=1, rate=0.01)
 1.0
 """
 
+from __future__ import annotations
+
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -71,7 +73,7 @@ class Prior(ABC):
 
     @property
     def support(self) -> tuple[float, float]:
-        """The least and the greatest value."""
+        """The least and the greatest value. Most priors run from 0 to infinity."""
         return 0.0, math.inf
 
     def logpdf(self, x: ArrayLike) -> Any:
@@ -142,7 +144,7 @@ class InverseGamma(Prior):
 
 
 class Improper(Prior):
-    """``x^power exp(-scale / x)``, not normalised. ``Improper()`` is flat.
+    """The density ``x^power exp(-scale / x)``, not normalised. ``Improper()`` is flat.
 
     The posterior may then be improper too, and only `SpaceTimeModel` checks that.
     """
@@ -180,6 +182,7 @@ class Normal(Prior):
 
     @property
     def support(self) -> tuple[float, float]:
+        """The whole real line."""
         return -math.inf, math.inf
 
     def _terms(self) -> LogTerms:
@@ -213,6 +216,7 @@ class Beta(Prior):
 
     @property
     def support(self) -> tuple[float, float]:
+        """From 0 to 1."""
         return 0.0, 1.0
 
     def _terms(self) -> LogTerms:
@@ -231,6 +235,7 @@ class _Interval(Prior):
 
     @property
     def support(self) -> tuple[float, float]:
+        """From `low` to `high`."""
         return self.low, self.high
 
 
@@ -267,6 +272,14 @@ class PCPrecision(Prior):
     """The penalised-complexity prior of a precision (Simpson and others, 2017).
 
     The standard deviation is exponential, and exceeds `sd` with this `probability`.
+
+    ``PCPrecision(1, 0.05)`` is the default of most precisions.
+
+    Examples
+    --------
+    >>> import gmrfcore as gm
+    >>> gm.effects.IID(precision=gm.priors.PCPrecision(sd=0.5, probability=0.01))
+    IID(precision=PCPrecision(sd=0.5, probability=0.01))
     """
 
     def __init__(self, sd: float = 1.0, probability: float = 0.01) -> None:
@@ -285,6 +298,8 @@ class PCRange(Prior):
     """The penalised-complexity prior of a range in the plane (Fuglstad and others, 2019).
 
     One over the range is exponential, and the range is below `range` with this `probability`.
+
+    `range` is in map units, which are metres for longitude and latitude.
     """
 
     def __init__(self, range: float, probability: float = 0.05) -> None:
@@ -313,6 +328,7 @@ class PCShare(Prior):
 
     @property
     def support(self) -> tuple[float, float]:
+        """From 0 to 1."""
         return 0.0, 1.0
 
     def _terms(self) -> LogTerms:

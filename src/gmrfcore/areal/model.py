@@ -1,5 +1,7 @@
 """`ArealModel`: counts by area, and a list of random effects."""
 
+from __future__ import annotations
+
 import itertools
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
@@ -54,6 +56,7 @@ class ArealModel(base.Model):
         Effects from `gmrfcore.effects` by name. One named ``u`` gives the draws ``u``,
         ``u_precision`` and, where it has one, ``u_rho``.
     covariates : dict, DataFrame or array, optional
+        Numbers or categories for each row, by name.
         With `data`, also a list of names, or a formula such as ``"sex * C(age)"``.
     intercept : bool or Normal
         True gives it a flat prior.
@@ -151,7 +154,11 @@ class ArealModel(base.Model):
         pilot: bool = False,
         ess: int | None = None,
     ) -> Posterior:
-        """Draw from the posterior. The run options are those of `LatticeModel.sample`.
+        """Draw from the posterior, and return a `Posterior`.
+
+        The options that every model has, such as `draws`, `ess`, `chains`, `rng` and `checkpoint`,
+        are those of `LatticeModel.sample`. By default each chain makes 1,000 draws, and the run
+        is doubled, up to 16,000, while the chains have not converged.
 
         Parameters
         ----------

@@ -1,5 +1,7 @@
 """`SpaceTimeModel`: the model of Sun, Tsutakawa, Kim and He (1999), from a long table."""
 
+from __future__ import annotations
+
 import dataclasses
 import itertools
 from collections.abc import Mapping, Sequence
@@ -50,6 +52,7 @@ class SpaceTimeModel(ArealModel):
 
     ``log rate = level[group] + area_effect + (trend[group] + area_slope) (t - mean t) + noise``,
     where `area_effect` and `area_slope` are proper CARs, each with a variance and a correlation.
+    This is the model of Sun, Tsutakawa, Kim and He (1999), which is "the paper" below.
 
     Parameters
     ----------
@@ -191,7 +194,7 @@ class SpaceTimeModel(ArealModel):
         )
 
     def rates(self, posterior: Posterior, per: float = 100_000) -> Table:
-        """A summary of the rates, with a row for each (area, group, time)."""
+        """A summary of the rates for `per` people, with a row for each (area, group, time)."""
         return rescaled(posterior.summary("risk"), checks.positive(per, "per"))
 
     def predict(

@@ -1,7 +1,10 @@
 """Random effects, for `ArealModel` and `LatticeModel`.
 
-Every effect takes these keywords. `Multivariate` and `Shared` leave some to the effect inside them.
+Every effect takes the keywords below, in which text names a column of the model's `data`.
+`Multivariate` and `Shared` leave some of them to the effect inside.
 
+Other Parameters
+----------------
 precision, variance, sd : Prior or float
     At most one of them. By default the standard deviation is exponential, and exceeds 1 with
     probability 0.05. That 1 is divided by the root mean square of any `weights`, and for
@@ -11,8 +14,6 @@ index : array_like or str
     `Smooth` has `x` in its place.
 weights : array_like or str
     Multiply the effect row by row, as for a random slope.
-
-Text names a column of the model's `data`.
 
 Examples
 --------

@@ -1,5 +1,7 @@
 """An effect with the user's own precision matrix."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Iterable
 

@@ -1,5 +1,7 @@
 """The product of two effects."""
 
+from __future__ import annotations
+
 import dataclasses
 from typing import Self
 

@@ -1,5 +1,7 @@
 """Effects of several diseases: correlated copies of one, and one that they share."""
 
+from __future__ import annotations
+
 import copy
 import dataclasses
 import math

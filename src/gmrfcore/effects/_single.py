@@ -1,5 +1,7 @@
 """Independent effects, and those on a graph."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable
 
@@ -26,7 +28,19 @@ def _identity(n: int, powers: Powers = NO_POWERS) -> Block:
 
 
 class IID(Effect):
-    """Independent normal effects: one for each row, or for each value of `index`."""
+    """Independent normal effects: one for each row, or for each value of `index`.
+
+    Parameters
+    ----------
+    precision, variance, sd, index, weights
+        As for every effect: see `gmrfcore.effects`.
+
+    Examples
+    --------
+    >>> import gmrfcore as gm
+    >>> gm.effects.IID(index=["north", "north", "south"], sd=0.3)
+    IID(sd=0.3)
+    """
 
     def __init__(
         self,
@@ -113,7 +127,16 @@ class ICAR(_OnGraph):
     """The intrinsic CAR of Besag, York and Mollie (1991), with precision ``precision (D - W)``.
 
     Each connected component sums to zero, and an area with no neighbour is an independent normal.
-    With ``scale=True``, the geometric mean of each component's variances is ``1 / precision``.
+
+    Parameters
+    ----------
+    graph : Graph
+        The areas and their neighbours. W is its adjacency, and D has the row sums of W.
+    scale : bool
+        Make the geometric mean of each component's variances ``1 / precision``, so that a prior
+        means the same on any graph.
+    precision, variance, sd, index, weights
+        As for every effect: see `gmrfcore.effects`.
     """
 
     def __init__(
@@ -139,8 +162,24 @@ class ICAR(_OnGraph):
 class BYM2(_OnGraph):
     """A scaled ICAR plus independent effects, in the form of Riebler and others (2016).
 
-    The variance is ``1 / precision``, and `rho` is its spatial share: uniform on 0 to 1 by
-    default, or for example `priors.PCShare`.
+    It is the usual choice for smoothing a map of areas. Its variance is ``1 / precision``.
+
+    Parameters
+    ----------
+    graph : Graph
+        The areas and their neighbours.
+    rho : Prior or float, optional
+        The spatial share of the variance. By default it is uniform on 0 to 1; see also
+        `priors.PCShare`.
+    precision, variance, sd, index, weights
+        As for every effect: see `gmrfcore.effects`.
+
+    Examples
+    --------
+    >>> import gmrfcore as gm
+    >>> graph = gm.Graph.from_edges([(0, 1), (1, 2)])
+    >>> gm.effects.BYM2(graph, rho=gm.priors.Beta(2, 2))
+    BYM2(rho=Beta(a=2, b=2))
     """
 
     _floor = 0.0
@@ -166,7 +205,18 @@ class BYM2(_OnGraph):
 
 
 class Leroux(_OnGraph):
-    """Precision ``precision (rho (D - W) + (1 - rho) I)``, with `rho` uniform on 0 to 1."""
+    """Leroux's CAR, with precision ``precision (rho (D - W) + (1 - rho) I)``.
+
+    Parameters
+    ----------
+    graph : Graph
+        The areas and their neighbours. W is its adjacency, and D has the row sums of W.
+    rho : Prior or float, optional
+        At 0 the areas are independent, and towards 1 the effect nears an `ICAR`. By default it is
+        uniform on 0 to 1.
+    precision, variance, sd, index, weights
+        As for every effect: see `gmrfcore.effects`.
+    """
 
     _floor, _floor_allowed = 0.0, True
 
@@ -182,9 +232,19 @@ class Leroux(_OnGraph):
 
 
 class ProperCAR(_OnGraph):
-    """Precision ``precision (D - rho W)``, with `rho` uniform on -1 to 1.
+    """The proper CAR, with precision ``precision (D - rho W)``.
 
     An area with no neighbour is an independent normal.
+
+    Parameters
+    ----------
+    graph : Graph
+        The areas and their neighbours. W is its adjacency, and D has the row sums of W.
+    rho : Prior or float, optional
+        Given its neighbours, an area expects `rho` times their mean. By default it is uniform on -1
+        to 1.
+    precision, variance, sd, index, weights
+        As for every effect: see `gmrfcore.effects`.
     """
 
     _floor = -1.0

@@ -1,5 +1,7 @@
 """A smooth function of a covariate."""
 
+from __future__ import annotations
+
 from dataclasses import replace
 from typing import cast
 

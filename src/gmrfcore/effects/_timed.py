@@ -1,5 +1,7 @@
 """The effects that run through time."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable
 
@@ -23,12 +25,20 @@ _MOST_STRETCH = 1.6
 
 
 class RandomWalk(Effect):
-    """A random walk of order 1 or 2 over the numbers, dates or periods in `index`, at any spacing.
+    """A random walk over the numbers, dates or periods in `index`, at any spacing.
 
-    It sums to zero. Order 2 leaves a straight line unpenalised, so it needs no linear term beside
-    it. With ``scale=True`` the geometric mean of its variances is ``1 / precision``, whatever the
-    unit of time. Where values of a measured covariate nearly coincide, order 2 has at most 400 of
-    them as nodes, and is linear in between.
+    It sums to zero. Where values of a measured covariate nearly coincide, order 2 has at most 400
+    of them as nodes, and is linear in between.
+
+    Parameters
+    ----------
+    order : {1, 2}
+        Order 1 penalises steps, and order 2 changes of slope. Order 2 leaves a straight line
+        unpenalised, so it needs no linear term beside it.
+    scale : bool
+        Make the geometric mean of its variances ``1 / precision``, whatever the unit of time.
+    precision, variance, sd, index, weights
+        As for every effect: see `gmrfcore.effects`.
     """
 
     _role = "time"
@@ -88,9 +98,16 @@ class RandomWalk(Effect):
 class AR1(Effect):
     """An autoregression over the whole numbers, dates or periods in `index`, gaps included.
 
-    The marginal variance is ``1 / precision``. `rho`, uniform on -1 to 1, is the correlation at
-    a lag of one step. With ``stationary=False`` it starts from zero, as in CARBayesST, and
-    `precision` is that of each step.
+    The marginal variance is ``1 / precision``.
+
+    Parameters
+    ----------
+    rho : Prior or float, optional
+        The correlation at a lag of one step. By default it is uniform on -1 to 1.
+    stationary : bool
+        If False it starts from zero, as in CARBayesST, and `precision` is that of each step.
+    precision, variance, sd, index, weights
+        As for every effect: see `gmrfcore.effects`.
     """
 
     _role = "time"

@@ -1,5 +1,7 @@
 """`Graph`: which areas are neighbours."""
 
+from __future__ import annotations
+
 import os
 from typing import Any
 
@@ -22,8 +24,8 @@ from .contiguity import bridges, neighbours
 class Graph:
     """An undirected graph with labelled nodes and positive edge weights.
 
-    Make one with `read` or a ``from_`` method. Row-standardised binary weights are read as ones.
-    Links that go one way only are refused, unless
+    It says which areas are neighbours. Make one with `Graph.read` or a ``from_`` method.
+    Row-standardised binary weights are read as ones. Links that go one way only are refused, unless
     ``symmetrize=True``, which keeps the greater of each pair's two weights.
 
     Examples
@@ -37,13 +39,23 @@ class Graph:
         self._adjacency, self._ids = adjacency, ids
         self._origin: matching.Origin = "given"
 
-    def _from(self, origin: matching.Origin) -> "Graph":
+    def _from(self, origin: matching.Origin) -> Graph:
         self._origin = origin
         return self
 
     @classmethod
-    def from_adjacency(cls, matrix: Any, ids: Any = None, *, symmetrize: bool = False) -> "Graph":
-        """From a dense or sparse matrix of edge weights. A DataFrame's labels become the ids."""
+    def from_adjacency(cls, matrix: Any, ids: Any = None, *, symmetrize: bool = False) -> Graph:
+        """Make a graph from a matrix of edge weights.
+
+        Parameters
+        ----------
+        matrix : dense or sparse square matrix, or DataFrame
+            It is positive between neighbours, and otherwise zero.
+        ids : array_like, optional
+            The nodes' labels. By default those of a DataFrame, or else 0 to n-1.
+        symmetrize : bool
+            Accept links that go one way only, and keep the greater weight of each pair.
+        """
         matrix = matching.labelled(matrix)
         if ids is None and matching.has_labels(matrix):
             ids = matrix.index
@@ -80,11 +92,18 @@ class Graph:
         return cls(larger, ids)._from(origin)
 
     @classmethod
-    def from_edges(cls, pairs: Any, ids: Any = None, *, weights: Any = None) -> "Graph":
-        """From pairs of ids, in either direction or both.
+    def from_edges(cls, pairs: Any, ids: Any = None, *, weights: Any = None) -> Graph:
+        """Make a graph from pairs of neighbours.
 
-        Without `ids`, whole numbers are positions from 0, and other labels are taken in the order
-        in which they appear. Give `ids` to include nodes that have no edge.
+        Parameters
+        ----------
+        pairs : list of pairs, array or DataFrame of two columns
+            The ids at the ends of each edge, in either direction or both.
+        ids : array_like, optional
+            All the nodes, including any that have no edge. Without it, whole numbers are positions
+            from 0, and other labels are taken in the order in which they appear.
+        weights : array_like, optional
+            One for each pair. By default 1.
         """
         if checks.is_pandas(pairs) and weights is not None:
             weights = matching.align(weights, matching.rows_of_table(pairs, "pairs").ids, "weights")
@@ -135,7 +154,7 @@ class Graph:
         *,
         snap: float | None = None,
         link_islands: bool = False,
-    ) -> "Graph":
+    ) -> Graph:
         """Link polygons that share a point ("queen"), or a stretch of border ("rook").
 
         Parameters
@@ -167,7 +186,7 @@ class Graph:
         return cls.from_adjacency((matrix + matrix.T) > 0, regions.ids)._from(regions.origin)
 
     @classmethod
-    def from_libpysal(cls, weights: Any, *, symmetrize: bool = False) -> "Graph":
+    def from_libpysal(cls, weights: Any, *, symmetrize: bool = False) -> Graph:
         """From a libpysal ``W`` or ``Graph``. Row-standardised weights are read as ones."""
         if hasattr(weights, "id_order"):
             ids, transform = weights.id_order, weights.transform
@@ -181,7 +200,7 @@ class Graph:
     @classmethod
     def from_networkx(
         cls, graph: Any, *, weight: str | None = "weight", symmetrize: bool = False
-    ) -> "Graph":
+    ) -> Graph:
         """From a networkx graph. Edges without the attribute `weight` have a weight of 1."""
         if not hasattr(graph, "adj"):
             raise TypeError(f"graph must be a networkx graph; got {type(graph).__name__}.")
@@ -198,7 +217,7 @@ class Graph:
         symmetrize: bool = False,
         weights: bool = False,
         encoding: str | None = None,
-    ) -> "Graph":
+    ) -> Graph:
         """Read an INLA or GMRFLib, GAL, GWT, SWM, GeoBUGS or BayesX file, by its content.
 
         The file may be gzipped, as GMRFLib's are.
@@ -251,11 +270,11 @@ class Graph:
         return csgraph.connected_components(self._adjacency, directed=False)[1]
 
     def laplacian(self) -> sparse.csr_array:
-        """The row sums of the adjacency on the diagonal, less the adjacency."""
+        """The sparse matrix ``D - W``, for the adjacency W and its row sums D."""
         return sparse.csr_array(sparse.diags_array(self._adjacency.sum(axis=1)) - self._adjacency)
 
-    def subgraph(self, ids: ArrayLike) -> "Graph":
-        """The graph on these nodes, in this order."""
+    def subgraph(self, ids: ArrayLike) -> Graph:
+        """The graph on the nodes with these `ids`, in that order, with the edges between them."""
         nodes = matching.positions(matching.distinct(ids, "ids").tolist(), self._ids, "ids")
         return self.from_adjacency(self._adjacency[nodes][:, nodes], self._ids[nodes])
 

@@ -1,6 +1,6 @@
 """Match users' rows to regions by their labels.
 
-Every model, effect and function does it here. docs/models.md states the rules.
+Every model, effect and function does it here. docs/data.md states the rules.
 """
 
 import datetime

@@ -1,5 +1,7 @@
 """Expected counts by indirect standardisation."""
 
+from __future__ import annotations
+
 import itertools
 from collections.abc import Mapping
 from typing import Any

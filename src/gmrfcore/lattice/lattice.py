@@ -1,5 +1,7 @@
 """`Lattice`: the nodes of the risk surface, and each region's weights on them."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Mapping
 from typing import Any, TypeAlias
@@ -34,10 +36,9 @@ class NoPopulationError(ValueError, AttributeError):
 class Lattice:
     """A grid of square cells over a set of regions, with a node at the centre of each cell.
 
-    Make one with `from_polygons`, `from_points` or `from_labels`.
-
-    Arrays on the lattice are north-up: row 0 is
-    at the top, as in a raster.
+    It is the map of a `LatticeModel`. Make one with `Lattice.from_polygons`, `Lattice.from_points`
+    or `Lattice.from_labels`. Arrays on the lattice are north-up: row 0 is at the top, as in a
+    raster.
 
     Examples
     --------
@@ -60,7 +61,7 @@ class Lattice:
         buffer: float | None = None,
         population: ArrayLike | RasterLike | None = None,
         weights: str = "area",
-    ) -> "Lattice":
+    ) -> Lattice:
         """Lay a lattice over polygons.
 
         Parameters
@@ -118,7 +119,7 @@ class Lattice:
         cell_size: float | None = None,
         buffer: float | None = None,
         population: ArrayLike | RasterLike | None = None,
-    ) -> "Lattice":
+    ) -> Lattice:
         """Lay a lattice round points that have no border. Give a model the points with `at=`.
 
         Its one region is their convex hull, widened by 3% of its diagonal. `points` is a GeoSeries,
@@ -130,7 +131,7 @@ class Lattice:
     @classmethod
     def from_labels(
         cls, array: ArrayLike, *, cell_size: float = 1.0, population: ArrayLike | None = None
-    ) -> "Lattice":
+    ) -> Lattice:
         """Make a lattice from the region of each cell.
 
         Parameters
@@ -168,9 +169,7 @@ class Lattice:
         lattice = cls(Mesh(grid, regions, cover, weighting.normalize(cover, regions.ids)))
         return lattice if population is None else lattice.with_population(population)
 
-    def with_population(
-        self, population: Population, *, time: ArrayLike | None = None
-    ) -> "Lattice":
+    def with_population(self, population: Population, *, time: ArrayLike | None = None) -> Lattice:
         """Return this lattice with the nodes of each region weighted by their people.
 
         Parameters

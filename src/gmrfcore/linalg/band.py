@@ -1,5 +1,7 @@
 """The band back end: reverse Cuthill-McKee, then a band Cholesky."""
 
+from __future__ import annotations
+
 import numpy as np
 from scipy import sparse
 

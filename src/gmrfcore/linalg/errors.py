@@ -1,5 +1,7 @@
 """Errors of the factorisations."""
 
+from __future__ import annotations
+
 import numpy as np
 
 

@@ -1,5 +1,7 @@
 """`cholesky` and the `Factor` that it returns."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Any
 
@@ -27,7 +29,7 @@ _BACKENDS: dict[str, Callable[[Pattern], Analysis]] = {
 _SINGULAR = 16 * np.finfo(float).eps
 
 
-def cholesky(Q: Matrix, backend: str = "auto", *, n_jobs: int | None = None) -> "Factor":
+def cholesky(Q: Matrix, backend: str = "auto", *, n_jobs: int | None = None) -> Factor:
     """Factorise a symmetric positive definite matrix.
 
     Parameters
@@ -43,6 +45,7 @@ def cholesky(Q: Matrix, backend: str = "auto", *, n_jobs: int | None = None) -> 
     Returns
     -------
     Factor
+        It solves, gives the log determinant and the variances, and takes new values.
 
     Raises
     ------
@@ -116,7 +119,7 @@ class Factor:
         """The node of each row of `L`. `refactor` keeps it."""
         return self._analysis.order.astype(np.intp)
 
-    def refactor(self, Q: Matrix) -> "Factor":
+    def refactor(self, Q: Matrix) -> Factor:
         """Factorise new values on the same pattern, in place, and return this factor.
 
         Entries that `Q` lacks count as zero. After an error the factor is as it was before.
@@ -179,7 +182,7 @@ class Factor:
     def _matrix(self) -> sparse.csr_array:
         return self._analysis.pattern.matrix(self._state[0])
 
-    def _snapshot(self) -> "Factor":
+    def _snapshot(self) -> Factor:
         """A factor that keeps these values when this one is refactored."""
         twin = object.__new__(Factor)
         twin.__dict__ = self.__dict__.copy()

@@ -1,5 +1,7 @@
 """`GMRF`: a Gaussian Markov random field, and what follows from conditioning it."""
 
+from __future__ import annotations
+
 import math
 from typing import Any
 
@@ -32,6 +34,7 @@ class GMRF:
         A `Factor` is used as it stands, at no cost. So ``GMRF(factor.refactor(Q))`` is the quick
         way to a field with new values on an old pattern.
     mean : float or array_like, optional
+        By default zero.
     backend : str
         As in `cholesky`.
 
@@ -60,7 +63,7 @@ class GMRF:
     @classmethod
     def from_canonical(
         cls, b: ArrayLike, precision: Matrix | Factor, *, backend: str = "auto"
-    ) -> "GMRF":
+    ) -> GMRF:
         """The field with density proportional to ``exp(b @ x - x @ precision @ x / 2)``."""
         field = cls(precision, backend=backend)
         field._base.mean = field._base.covariance_times(_vector(b, field.n_nodes, "b"))
@@ -75,7 +78,7 @@ class GMRF:
         *,
         null_space: ArrayLike | None = None,
         backend: str = "auto",
-    ) -> "GMRF":
+    ) -> GMRF:
         """An intrinsic field, constrained exactly to be orthogonal to its null space.
 
         On a graph, each connected component sums to zero, and a node with no neighbour is an
@@ -112,7 +115,7 @@ class GMRF:
         )
 
     @classmethod
-    def _assemble(cls, base: Gaussian, hard: Equations, soft: Equations, backend: str) -> "GMRF":
+    def _assemble(cls, base: Gaussian, hard: Equations, soft: Equations, backend: str) -> GMRF:
         field = object.__new__(cls)
         field._base, field._backend = base, backend
         if len(hard) or len(soft):
@@ -126,7 +129,7 @@ class GMRF:
 
     @property
     def mean(self) -> Floats:
-        """The mean."""
+        """The mean of each node, given any conditions and constraints."""
         return (self._kriging or self._base).mean.copy()
 
     def variance(self) -> Floats:
@@ -179,7 +182,7 @@ class GMRF:
             density[off > _TOLERANCE * size + 1e-12] = -np.inf
         return density[0] if x.ndim == 1 else density.reshape(x.shape[:-1])
 
-    def condition(self, index: ArrayLike, values: ArrayLike) -> "GMRF":
+    def condition(self, index: ArrayLike, values: ArrayLike) -> GMRF:
         """The field on the other nodes, in their order, given these values.
 
         `index` holds positions, or is a boolean mask.
@@ -208,13 +211,15 @@ class GMRF:
             raise ValueError("values contradict a hard constraint that involves only those nodes.")
         return self._assemble(new, hard, soft, self._backend)
 
-    def constrain(self, A: Matrix, b: ArrayLike, noise: ArrayLike | None = None) -> "GMRF":
+    def constrain(self, A: Matrix, b: ArrayLike, noise: ArrayLike | None = None) -> GMRF:
         """The field given ``A @ x = b``, or given ``A @ x + error = b``.
 
         Parameters
         ----------
-        A : sparse or dense matrix with a row for each constraint, or a vector for one
+        A : sparse or dense matrix, or vector
+            A row for each constraint; a vector is one constraint.
         b : float or array_like
+            The value of each.
         noise : float, vector or matrix, optional
             The error's variance, variances or covariance matrix. None, or a variance of 0, makes
             a constraint hard.

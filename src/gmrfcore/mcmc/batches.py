@@ -1,5 +1,7 @@
 """Many fits at once: batches of models, and cross-validation."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from typing import Any, TypeVar
@@ -36,6 +38,11 @@ def sample_all(
     """Sample each model, with a seed of its own. Other keywords go to their ``sample``.
 
     On an executor each fit is one task. The draws are those of a run without it.
+
+    Returns
+    -------
+    list of Posterior
+        In the order of `models`.
 
     Examples
     --------

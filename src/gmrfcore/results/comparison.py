@@ -1,5 +1,7 @@
 """Compare the draws of several samplers (Gerber and Furrer 2015, sections 2.4 and 3.4)."""
 
+from __future__ import annotations
+
 import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -14,7 +16,7 @@ from .posterior import Posterior
 from .table import Table
 
 
-def compare(runs: Any, names: Sequence[str] | None = None, *, level: float = 0.01) -> "Comparison":
+def compare(runs: Any, names: Sequence[str] | None = None, *, level: float = 0.01) -> Comparison:
     """Find the quantities on which runs differ by more than Monte Carlo error.
 
     For each pair of runs and each number, the pooled draws are ranked, and the runs' mean rank
@@ -29,6 +31,11 @@ def compare(runs: Any, names: Sequence[str] | None = None, *, level: float = 0.0
         By default, those that all the runs have.
     level : float
         The chance that runs of the same posterior show any difference at all.
+
+    Returns
+    -------
+    Comparison
+        Print it for the verdict.
 
     Examples
     --------

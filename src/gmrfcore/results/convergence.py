@@ -14,7 +14,12 @@ _USUAL_RHAT, _MOST_RHAT = 1.01, 1.1
 
 
 class ConvergenceWarning(UserWarning):
-    """The chains disagree, or have too few effective draws."""
+    """The chains disagree, or have too few effective draws.
+
+    `sample` gives it, and still returns the posterior. The message names the quantities at fault,
+    and something to try. To make it an error, call
+    ``warnings.simplefilter("error", gm.ConvergenceWarning)``.
+    """
 
 
 def limits(posterior: Posterior) -> tuple[float, int]:

@@ -5,6 +5,8 @@ predictor's distribution. Its true likelihood is averaged over what is left, the
 are then weighted by the inverse of that (Li, Qiu, Zhang and Feng 2016).
 """
 
+from __future__ import annotations
+
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING
 
@@ -35,7 +37,7 @@ class LeftOut(Table):
     cells: Ints
 
 
-def loo(posterior: "Posterior") -> LeftOut:
+def loo(posterior: Posterior) -> LeftOut:
     """It does not warn."""
     context, size = posterior._context, posterior._size
     if not (prior := context.description and context.description.latent_prior):
@@ -81,7 +83,7 @@ def _places(size: tuple[int, ...], most: int) -> Iterator[tuple[int, int]]:
     return (divmod(int(k), size[1]) for k in np.linspace(0, n - 1, min(most, n)))
 
 
-def _moments(posterior: "Posterior") -> Floats:
+def _moments(posterior: Posterior) -> Floats:
     """The mean and the sd of each row's predictor."""
     risk, data = posterior._columns("risk"), posterior._data()
     first, places = data.predictor(risk[0, 0]), list(_places(posterior._size, _N_FOR_MOMENTS))
@@ -132,7 +134,7 @@ def warn_of_doubts(table: Table, subject: str = "loo") -> None:
         )
 
 
-def compare_models(posteriors: Mapping[Label, "Posterior"]) -> Table:
+def compare_models(posteriors: Mapping[Label, Posterior]) -> Table:
     """Compare models of the same data by their leave-one-out predictions, from `Posterior.loo`.
 
     Returns

@@ -1,5 +1,7 @@
 """`Posterior`: the draws of any model."""
 
+from __future__ import annotations
+
 import html
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -39,12 +41,24 @@ from .table import Table
 class Posterior(Mapping[str, Array]):
     """Draws from a posterior. ``posterior[name]`` is an array (chain, draw, ...).
 
+    A model's ``sample`` returns one. Print it for an overview; ``list(posterior)`` has the names.
+    Methods such as `Posterior.select` return a new posterior, and leave this one as it is.
+
     Attributes
     ----------
     stats : dict of arrays (chain, draw, ...)
         What the sampler reports, such as ``acceptance``.
     info : dict
         The model, the method, the length of warm-up and the seconds that sampling took.
+
+    Examples
+    --------
+    >>> import gmrfcore as gm
+    >>> posterior = gm.ArealModel([200, 200], [100, 100], {}).sample(rng=1)
+    >>> posterior["risk"].shape
+    (4, 1000, 2)
+    >>> posterior.mean("risk").round(1)
+    array([2., 2.])
     """
 
     def __init__(
@@ -110,7 +124,7 @@ class Posterior(Mapping[str, Array]):
         return self._context.surface
 
     def mean(self, name: str = "risk") -> Floats:
-        """The posterior mean."""
+        """The posterior mean of a quantity: an array with the shape of one draw."""
         return derived.mean(self._drawn(name))
 
     def exceedance(self, threshold: float | None = None, name: str = "risk") -> Floats:
@@ -178,7 +192,7 @@ class Posterior(Mapping[str, Array]):
             raise ValueError(f"frame already has a column {taken!r}; drop or rename it.")
         return (frame.with_columns if checks.is_polars(frame) else frame.assign)(**columns)
 
-    def select(self, **labels: object) -> "Posterior":
+    def select(self, **labels: object) -> Posterior:
         """The posterior of the rows that have these values, in columns that the model used.
 
         So ``posterior.select(year=2020, sex="F").plot_regions(polygons=districts)`` maps one
@@ -200,7 +214,7 @@ class Posterior(Mapping[str, Array]):
         draws, stats = ({name: arrays[name] for name in part} for part in (self, self.stats))
         return Posterior(draws, context, stats, dict(self.info))
 
-    def predict(self, data: DataFrame, *, rng: Seed = None) -> "Posterior":
+    def predict(self, data: DataFrame, *, rng: Seed = None) -> Posterior:
         """The posterior of new rows: other covariates, new levels, or later times.
 
         A node that was fitted keeps its draws. A new level or time is drawn from its effect's
@@ -233,7 +247,7 @@ class Posterior(Mapping[str, Array]):
         draws, context = predicting.predict(self, self._context, data, checks.generator(rng))
         return Posterior(draws, context, info=dict(self.info))
 
-    def curve(self, name: str, at: ArrayLike | None = None) -> "Posterior":
+    def curve(self, name: str, at: ArrayLike | None = None) -> Posterior:
         """The posterior of a smooth, a walk or an autoregression at some values of its column.
 
         It has the same name, is on the link's scale, and leaves out any `weights`. By default a
@@ -246,7 +260,7 @@ class Posterior(Mapping[str, Array]):
 
     def derive(
         self, name: str, draws: ArrayLike, *, dims: str | Sequence[str] | None = None
-    ) -> "Posterior":
+    ) -> Posterior:
         """The same posterior with one more quantity, such as a rank or a ratio of rates.
 
         Parameters
@@ -278,7 +292,7 @@ class Posterior(Mapping[str, Array]):
         by: ArrayLike | str | Sequence[str] | None = None,
         weights: str | None = None,
         standard: Mapping[str, Any] | None = None,
-    ) -> "Posterior":
+    ) -> Posterior:
         """The risks and the cases of other polygons, or of groups of rows.
 
         Risks are weighted by the cases expected. Measurements are weighted by `expected`, or on a
@@ -424,7 +438,7 @@ class Posterior(Mapping[str, Array]):
         saving.save(path, self._draws, self._context, self.stats, self.info)
 
     @classmethod
-    def load(cls, path: FilePath) -> "Posterior":
+    def load(cls, path: FilePath) -> Posterior:
         """Read a file from `save`. No code in it is run."""
         return cls(*saving.load(path))
 
@@ -602,10 +616,10 @@ class Posterior(Mapping[str, Array]):
         _, *others = self._suspects.get(name, ([], [], []))
         return np.r_[rhat, others[0]], np.r_[ess, others[1]]
 
-    def _each_source(self) -> list["Posterior"]:
+    def _each_source(self) -> list[Posterior]:
         return [self.select(source=name) for name in self._context.sources] or [self]
 
-    def _holder(self, name: str) -> tuple["Posterior", str]:
+    def _holder(self, name: str) -> tuple[Posterior, str]:
         """That of a source which has these draws, and its name for them."""
         for source, (names, _) in self._context.sources.items():
             for own in (own for own, key in names.items() if key == name):

@@ -1,5 +1,7 @@
 """The posterior of the risk surface."""
 
+from __future__ import annotations
+
 import functools
 from typing import TYPE_CHECKING
 
@@ -25,7 +27,9 @@ if TYPE_CHECKING:
 
 
 class Surface:
-    """The posterior of the risk at each node. Arrays are NaN outside the regions.
+    """The posterior of the risk at each node, as `Posterior.surface` gives it.
+
+    Arrays have the lattice's shape, and are NaN outside the regions.
 
     The mean, the standard deviation and the probability of exceeding 1 come from every draw.
     Other thresholds, quantiles and predictions come from the whole surfaces that were kept. So
@@ -34,6 +38,7 @@ class Surface:
     Attributes
     ----------
     lattice : Lattice
+        The lattice that the arrays lie on.
     """
 
     def __init__(
@@ -112,6 +117,7 @@ class Surface:
             raster, else the lattice. One of over ten million pixels is cropped to the lattice.
             The model's own pixels are shared among its pixels by area, so no case is lost.
         threshold : float, optional
+            A risk whose exceedance is to be mapped too.
 
         Returns
         -------
@@ -147,7 +153,7 @@ class Surface:
             warn_of_overlaps(mesh)
         return georeference.raster_dataset(whole, window, maps, meanings)
 
-    def at(self, points: ArrayLike | GeoSeries) -> "Posterior":
+    def at(self, points: ArrayLike | GeoSeries) -> Posterior:
         """A posterior of the ``risk`` at each point, from the surfaces that were kept.
 
         The field is interpolated between the nodes, on the link's scale. A point has the covariates

@@ -1,5 +1,7 @@
 """A small labelled table that prints well and needs no pandas."""
 
+from __future__ import annotations
+
 import html
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
@@ -13,9 +15,24 @@ _MOST_ROWS = 30
 
 
 class Table(Mapping[str, Array]):
-    """Columns by name, with a label for each row in `index`.
+    """Columns by name, with a label for each row. Summaries and scores are returned as one.
 
-    ``table["mean"]`` is an array, and ``table.row("precision")`` a dict.
+    ``table["mean"]`` is an array, and ``table.row("precision")`` a dict. A long table prints only
+    its first and last rows; `Table.to_pandas` has them all.
+
+    Attributes
+    ----------
+    index : list
+        The labels of the rows.
+
+    Examples
+    --------
+    >>> import gmrfcore as gm
+    >>> table = gm.ArealModel([200], [100], {}).sample(rng=1).summary(["intercept"])
+    >>> table.index, list(table)
+    (['intercept'], ['mean', 'sd', '2.5%', 'median', '97.5%', 'ess', 'r_hat'])
+    >>> round(table.row("intercept")["mean"], 1)
+    0.7
     """
 
     def __init__(
@@ -36,14 +53,14 @@ class Table(Mapping[str, Array]):
         return len(self._columns)
 
     def row(self, label: object) -> dict[str, Any]:
-        """The values in one row."""
+        """The row with this label, as a dict by column."""
         if label not in self.index:
             raise KeyError(f"No row {label!r}; the first are {self.index[:5]}.")
         position = self.index.index(label)
         return {name: values.item(position) for name, values in self.items()}
 
     def to_pandas(self) -> DataFrame:
-        """The table as a DataFrame."""
+        """The table as a DataFrame, with the rows' labels as its index. It needs pandas."""
         pandas = require("pandas")
         frame = pandas.DataFrame(self._columns, index=pandas.Index(self.index))
         return frame.rename_axis(list(self._names)) if len(self._names) > 1 else frame

@@ -1,5 +1,7 @@
 """`LatticeModel`: a continuous risk surface from data by region or at points."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
@@ -34,7 +36,7 @@ from .source import Arguments, Source, read_sources
 
 
 class LatticeModel(base.Model):
-    """The model of Follestad and Rue (2003).
+    """A continuous risk surface from data by region or at points (Follestad and Rue 2003).
 
     A Gaussian field x lives on the lattice. The count in region i is Poisson with mean
     ``expected[i] * risk[i]``, where ``risk[i]`` is the weighted mean of exp(x) over the region.
@@ -45,6 +47,7 @@ class LatticeModel(base.Model):
         One number for each region. NaN in `observed` is a missing count. A labelled Series is
         matched to ``lattice.ids``.
     lattice : Lattice
+        The map, as from `Lattice.from_polygons`.
     correlation : {"exponential", "matern", "matern32", "matern52", "gaussian", "spherical"}
         The Matern smoothness is 1, 3/2 or 5/2.
     precision : Prior or float, optional
@@ -159,7 +162,7 @@ class LatticeModel(base.Model):
         coef: Coef | None = None,
         proxy: bool = True,
         time_rho: priors.Prior | float | None = None,
-    ) -> "LatticeModel":
+    ) -> LatticeModel:
         """One surface from several data sets, each at its own level.
 
         ``posterior.select(source=name)`` is an ordinary posterior, with that source's ``risk``,
@@ -169,6 +172,7 @@ class LatticeModel(base.Model):
         Parameters
         ----------
         sources : dict of Source
+            The data sets, by name.
         covariates, effects : optional
             Rasters, and smooths of rasters. The sources share them as they do the field.
         coef : Normal or dict of Normal, optional
@@ -226,6 +230,7 @@ class LatticeModel(base.Model):
         warmup : int, optional
             Iterations before those, in which the sampler adapts.
         chains : int
+            Independent runs, which are compared to check convergence.
         method : {"joint", "block"}
             "block" is the paper's sampler, whose precision and range converge very slowly.
         rng : int or numpy.random.Generator, optional

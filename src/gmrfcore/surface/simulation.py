@@ -1,5 +1,7 @@
 """Draw a true surface and counts from the lattice model."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,7 +22,17 @@ from .padding import padding_for
 
 @dataclass(frozen=True)
 class Simulation:
-    """The true `surface` (NaN outside the regions), each region's `risk`, and its count."""
+    """A true surface and counts that were drawn from it, as `simulate` returns them.
+
+    Attributes
+    ----------
+    surface : array of the lattice's shape
+        The risk at each node, and NaN outside the regions.
+    risk : array
+        Each region's weighted mean of the surface.
+    observed : array
+        Each region's count.
+    """
 
     surface: Floats
     risk: Floats
@@ -39,6 +51,18 @@ def simulate(
     rng: Seed = None,
 ) -> Simulation:
     """Draw a risk surface and counts. The arguments mean what they do in `LatticeModel`.
+
+    Parameters
+    ----------
+    expected : array_like
+        Each region's count at a risk of 1.
+    precision, range, intercept : float
+        The true values. They cannot be priors.
+
+    Returns
+    -------
+    Simulation
+        With the true ``surface``, each region's ``risk``, and its ``observed`` count.
 
     Examples
     --------

@@ -1,5 +1,7 @@
 """`Source`: one data set of a study."""
 
+from __future__ import annotations
+
 import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -93,7 +95,7 @@ class Source:
         *,
         time: ArrayLike | str | None = None,
         loading: priors.Prior | float = 1.0,
-    ) -> "Source":
+    ) -> Source:
         """The places of all the cases on the map: a log-Gaussian Cox process.
 
         Their intensity is the risk times the lattice's population, or without one the risk for

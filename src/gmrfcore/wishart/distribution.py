@@ -1,5 +1,7 @@
 """`GWishart`: the distribution of a precision matrix with a given graph."""
 
+from __future__ import annotations
+
 import math
 
 import numpy as np
@@ -23,19 +25,22 @@ def check_df(df: float) -> float:
 
 
 class GWishart:
-    """Density proportional to ``det(K)^((df-2)/2) exp(-tr(K scale)/2)``.
+    """The G-Wishart distribution of a precision matrix K, perhaps truncated.
 
+    Its density is proportional to ``det(K)^((df-2)/2) exp(-tr(K scale)/2)``.
     K is positive definite, and zero between nodes that are not neighbours. If `truncated`, it is
     also negative between those that are (Smith, Wakefield and Dobra 2015).
 
     Parameters
     ----------
     graph : Graph
+        Its edges are where K may differ from zero, off the diagonal.
     df : float
         Above 2.
     scale : matrix
         Symmetric and positive definite.
     truncated : bool
+        Keep every partial correlation between neighbours positive.
 
     Examples
     --------

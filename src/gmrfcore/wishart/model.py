@@ -1,5 +1,7 @@
 """`WishartModel`: the disease-mapping models of Smith, Wakefield and Dobra (2015)."""
 
+from __future__ import annotations
+
 import dataclasses
 import os
 from collections.abc import Mapping, Sequence
@@ -53,9 +55,9 @@ class WishartModel(base.Model):
     """Log risks whose spatial precision matrix has a G-Wishart prior.
 
     The prior's mode is the proper CAR ``D - rho W``. With one disease the log risks have precision
-    ``precision * K``, and the first area's entry of K is fixed (section 3.3). With several they are
-    matrix normal, and the first disease's entry of ``outcome_precision`` is ``1 / outcome_scale``
-    (section 3.4), unless `spatial` is "car".
+    ``precision * K``, and the first area's entry of K is fixed. With several they are matrix
+    normal, and the first disease's entry of ``outcome_precision`` is ``1 / outcome_scale``, unless
+    `spatial` is "car". See sections 3.3 and 3.4 of Smith, Wakefield and Dobra (2015).
 
     Parameters
     ----------
