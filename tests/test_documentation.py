@@ -3,6 +3,9 @@
 import ast
 import inspect
 import re
+import subprocess
+import sys
+from importlib.util import find_spec
 
 import pytest
 from datasets import ROOT
@@ -13,6 +16,7 @@ from gmrfcore.results.surface import Surface
 from gmrfcore.results.table import Table
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+RETURNED = (Comparison, Surface, Table)
 LAYERS = [
     {"_support"},
     {"priors"},
@@ -35,11 +39,19 @@ LAYERS = [
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_code_runs_and_links_lead_somewhere(page, tmp_path, monkeypatch, pyplot):
     monkeypatch.chdir(tmp_path)
-    text = page.read_text()
+    text = page.read_text(encoding="utf-8")
     exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), {})
     assert all(
         (page.parent / link).exists() for link in re.findall(r"\]\((?!https:)([\w/.-]+)", text)
     )
+
+
+def own_members(thing):
+    """The public methods and properties of a class, but not those from other packages."""
+    for key, member in inspect.getmembers(thing) if inspect.isclass(thing) else []:
+        module = getattr(member, "__module__", "") or ""
+        if (isinstance(member, property) or module.startswith("gmrfcore")) and key[0] != "_":
+            yield key, member
 
 
 def describe(name, thing):
@@ -55,19 +67,13 @@ def describe(name, thing):
             for parameter in signature.parameters.values()
         ]
         lines = [f"{name}{inspect.Signature(bare)}"]
-    for key, member in inspect.getmembers(thing) if inspect.isclass(thing) else []:
-        ours = isinstance(member, property) or (getattr(member, "__module__", "") or "").startswith(
-            "gmrfcore"
-        )
-        if ours and not key.startswith("_"):
-            lines += describe(f"{name}.{key}", member)
+    for key, member in own_members(thing):
+        lines += describe(f"{name}.{key}", member)
     return lines
 
 
 def public_interface():
-    returned = [
-        line for kind in (Comparison, Surface, Table) for line in describe(kind.__name__, kind)[1:]
-    ]
+    returned = [line for kind in RETURNED for line in describe(kind.__name__, kind)[1:]]
     made_by_others = ("gm.Factor(", "gm.Graph(", "gm.Lattice(", "gm.Posterior(")
     return [line for line in describe("gm", gm) + returned if not line.startswith(made_by_others)]
 
@@ -75,6 +81,50 @@ def public_interface():
 def test_the_public_interface_is_the_recorded_one():
     """Lines may be added to the record, and keywords to a line. Nothing may be taken away."""
     assert public_interface() == (ROOT / "tests/public_interface.txt").read_text().splitlines()
+
+
+def public_objects(name="gmrfcore", thing=gm):
+    """Each public module, class, function, method and property, by its full name."""
+    yield name, thing
+    if thing is gm:
+        for kind in RETURNED:
+            yield from public_objects(f"{kind.__module__}.{kind.__name__}", kind)
+    if inspect.ismodule(thing):
+        for key in thing.__all__:
+            yield from public_objects(f"{name}.{key}", getattr(thing, key))
+    for key, member in own_members(thing):
+        yield f"{name}.{key}", member
+
+
+def test_every_public_name_has_a_docstring():
+    assert [name for name, thing in public_objects() if not thing.__doc__] == []
+
+
+def test_the_site_builds_and_has_every_public_name(tmp_path):
+    pytest.importorskip("mkdocstrings_handlers.python", reason="needs the docs extra")
+    command = [sys.executable, "-m", "mkdocs", "build", "--site-dir", tmp_path]
+    built = subprocess.run(command, cwd=ROOT, capture_output=True)
+    assert built.returncode == 0, built.stderr.decode(errors="replace")
+    html = "".join(page.read_text(encoding="utf-8") for page in tmp_path.rglob("*.html"))
+    optional = [name for name in ("jax", "pytensor") if find_spec(f"gmrfcore.{name}")]
+    names = {name for name, _ in public_objects()} - {"gmrfcore"}
+    names |= {f"gmrfcore.{name}.Precision.logdet" for name in optional}
+    assert not names - set(re.findall(r'<h\d id="([\w.]+)"', html))
+    assert not re.search(r'<(script|link|img)[^>]+="(https?:)?//', html), "it must work offline"
+
+
+def test_help_prints_signatures_that_can_be_read():
+    """A module that does not postpone its annotations has its type aliases printed in full."""
+    routines = (
+        (name, thing.__init__ if inspect.isclass(thing) else thing)
+        for name, thing in public_objects()
+    )
+    for name, routine in routines:
+        if inspect.isfunction(routine) or inspect.ismethod(routine):
+            signature = inspect.signature(routine)
+            assert len(str(signature)) < 900, name
+            hints = [own.annotation for own in signature.parameters.values()]
+            assert all(isinstance(h, str) or h is signature.empty for h in hints), name
 
 
 def imports_of(file, depth):
