@@ -39,7 +39,7 @@ LAYERS = [
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_code_runs_and_links_lead_somewhere(page, tmp_path, monkeypatch, pyplot):
     monkeypatch.chdir(tmp_path)
-    text = page.read_text(encoding="utf-8")
+    text = page.read_text("utf-8")
     exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), {})
     assert all(
         (page.parent / link).exists() for link in re.findall(r"\]\((?!https:)([\w/.-]+)", text)
@@ -105,7 +105,7 @@ def test_the_site_builds_and_has_every_public_name(tmp_path):
     command = [sys.executable, "-m", "mkdocs", "build", "--site-dir", tmp_path]
     built = subprocess.run(command, cwd=ROOT, capture_output=True)
     assert built.returncode == 0, built.stderr.decode(errors="replace")
-    html = "".join(page.read_text(encoding="utf-8") for page in tmp_path.rglob("*.html"))
+    html = "".join(page.read_text("utf-8") for page in tmp_path.rglob("*.html"))
     optional = [name for name in ("jax", "pytensor") if find_spec(f"gmrfcore.{name}")]
     names = {name for name, _ in public_objects()} - {"gmrfcore"}
     names |= {f"gmrfcore.{name}.Precision.logdet" for name in optional}

@@ -158,7 +158,8 @@ class ArealModel(base.Model):
 
         The options that every model has, such as `draws`, `ess`, `chains`, `rng` and `checkpoint`,
         are those of `LatticeModel.sample`. By default each chain makes 1,000 draws, and the run
-        is doubled, up to 16,000, while the chains have not converged.
+        is doubled, up to 16,000, while the chains have not converged. The papers' samplers make
+        5,000.
 
         Parameters
         ----------
