@@ -4,6 +4,8 @@ For some draws of the hyperparameters, cavities.py predicts each row from the ot
 then weighted by the inverse of that prediction's density (Li, Qiu, Zhang and Feng 2016).
 """
 
+from __future__ import annotations
+
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -56,18 +58,18 @@ class LeftOut(Table):
         return np.hstack([np.full(len(own.cells), own.data.is_count) for own in self.sources])
 
 
-def has_loo(posterior: "Posterior") -> bool:
+def has_loo(posterior: Posterior) -> bool:
     """Whether it keeps enough of its model."""
     description = posterior._each_source()[0]._context.description
     return bool(description and description.latent_prior)
 
 
-def loo(posterior: "Posterior") -> LeftOut:
+def loo(posterior: Posterior) -> LeftOut:
     """It does not warn."""
     return left_out(posterior, False)[0]
 
 
-def left_out(posterior: "Posterior", has_tails: bool) -> tuple[LeftOut, Marginals]:
+def left_out(posterior: Posterior, has_tails: bool) -> tuple[LeftOut, Marginals]:
     """With the linear model that it came from, at its last draw."""
     sources = require_model(posterior, "loo")
     names = [own._context.source for own in sources]
@@ -118,7 +120,7 @@ def left_out(posterior: "Posterior", has_tails: bool) -> tuple[LeftOut, Marginal
     return table, marginals
 
 
-def require_model(posterior: "Posterior", method: str) -> list["Posterior"]:
+def require_model(posterior: Posterior, method: str) -> list[Posterior]:
     """All of the model's sources, also if this posterior was selected from them."""
     if not has_loo(posterior):
         raise ValueError(
@@ -139,7 +141,7 @@ def require_model(posterior: "Posterior", method: str) -> list["Posterior"]:
     return sources
 
 
-def _linear_model(sources: list["Posterior"], n_draws: int) -> Linearised:
+def _linear_model(sources: list[Posterior], n_draws: int) -> Linearised:
     posterior, context = sources[0], sources[0]._context
     assert context.description and context.description.latent_prior
     if context.description.support:
@@ -179,7 +181,7 @@ def _places(size: tuple[int, ...], most: int) -> Iterator[tuple[int, int]]:
     return (divmod(int(k), size[1]) for k in np.linspace(0, n - 1, min(most, n)))
 
 
-def _moments(posterior: "Posterior") -> Floats:
+def _moments(posterior: Posterior) -> Floats:
     """The mean and the sd of each row's predictor."""
     risk, data = posterior._columns("risk"), posterior._data()
     first, places = data.predictor(risk[0, 0]), list(_places(posterior._size, _N_FOR_MOMENTS))
@@ -205,7 +207,7 @@ def warn_of_doubts(table: LeftOut, subject: str = "loo") -> None:
         )
 
 
-def compare_models(posteriors: Mapping[Label, "Posterior"]) -> Table:
+def compare_models(posteriors: Mapping[Label, Posterior]) -> Table:
     """Compare models of the same data by their leave-one-out predictions, from `Posterior.loo`.
 
     Returns
