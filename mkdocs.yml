@@ -11,6 +11,7 @@ not_in_nav: /source/
 nav:
   - Start:
       - Overview: index.md
+      - tutorial.md
       - models.md
       - migrating.md
       - upgrading.md
@@ -33,6 +34,7 @@ nav:
       - tables.md
       - priors.md
       - running.md
+      - checking.md
       - reporting.md
   - Toolkit:
       - toolkit.md

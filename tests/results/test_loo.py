@@ -150,7 +150,7 @@ def scotland():
 
 def pooled_ohio():
     table, counties = datasets.ohio()
-    y, e = table.groupby("region")[["observed", "expected"]].sum().to_numpy().T
+    y, e = table.groupby("region")[["cases", "expected"]].sum().to_numpy().T
     return gm.ArealModel(y, e, {"u": effects.BYM2(counties)})
 
 

@@ -10,6 +10,7 @@ from ..graph import Graph
 from ..inputs import matching, times
 from ..inputs.columns import ROW, Column
 from ..lattice.periods import same_cover
+from ..model.mappers import one_each
 from . import layout
 from .context import Context
 from .forecast import scenes_of
@@ -129,7 +130,15 @@ class Cells:
         return total / max(n, 1), n
 
     def through_time(self) -> tuple[float, float]:
-        """The same for successive periods of one area."""
-        later = np.flatnonzero(np.arange(self.values.shape[1]) % self.n_periods)
+        """The same for successive periods of one area.
+
+        A fitted level makes all of an area's residuals oppose each other, which is allowed for.
+        """
+        columns = np.arange(self.values.shape[1])
+        later = columns[columns % self.n_periods > 0]
+        series = one_each(columns // self.n_periods, len(columns) // self.n_periods)
         total, n = ((own[:, later] * own[:, later - 1]).sum() for own in (self.values, self.seen))
-        return total / max(n, 1), n
+        of_all, n_all = (
+            ((own @ series) ** 2).sum() - (own**2).sum() for own in (self.values, self.seen)
+        )
+        return (total / n - min(of_all / n_all, 0) if n else 0.0), n
