@@ -6,7 +6,7 @@ any one-sided coefficients. Each step leaves the posterior exact.
 
 import numpy as np
 
-from libc.math cimport INFINITY, M_PI, cos, exp, expm1, log, log1p, sin, sqrt
+from libc.math cimport INFINITY, M_PI, asin, cos, exp, expm1, log, log1p, sin, sqrt
 from libc.string cimport memcpy
 from numpy.random cimport bitgen_t
 from scipy.linalg.cython_blas cimport drot
@@ -20,9 +20,14 @@ from gmrfcore._support.vectors cimport add, dot
 from gmrfcore.areal._transport cimport Factorizer, Map, Placer, Point
 from gmrfcore.mcmc._hyper cimport acceptance, student_step, tuned
 
-# Of the waves that a kick is fitted to. A stand-in's wrong precision makes waves of 2, and a skewed
-# likelihood of 1 and 3.
-cdef double FREQUENCY = 2.2
+cdef enum:
+    MOST_FITTED = 6  # kicks. Where more are needed, it is their spacing that limits a step
+# Gauss and Legendre's nodes and weights, for each number of kicks.
+cdef double[MOST_FITTED + 1][MOST_FITTED] gauss_nodes, gauss_weights
+for _n in range(2, MOST_FITTED + 1):
+    for _k, _pair in enumerate(zip(*np.polynomial.legendre.leggauss(_n))):
+        gauss_nodes[_n][_k], gauss_weights[_n][_k] = _pair
+cdef double FREQUENCY = 2.2  # of the wave that evenly spaced kicks are fitted to
 cdef double LONGEST_STEP = 10  # most moves then have no kick
 simd_bytes()
 
@@ -297,9 +302,11 @@ cdef class SliceMove:
 cdef class FieldMove:
     """Hamiltonian Monte Carlo on z. The standard normal part is integrated exactly, by rotation.
 
-    Along a rotation the remainder is a sum of waves, and a kick stands for its force over a whole
-    step. So the kick is shortened to a wave's mean over that step (Garcia-Archilla and others
-    1998). With no kick at all, the move is Crank-Nicolson's.
+    Along a rotation the remainder is a sum of waves, and the kicks are a quadrature of its force.
+    A skewed likelihood makes waves of frequency 1 and 3, for which Gauss's rule in the sine of the
+    time is exact. A wrong precision makes waves of 2, and only against those is a lone kick worth
+    its cost. Evenly spaced kicks are shortened to such a wave's mean over a step (Garcia-Archilla
+    and others 1998). With no kick at all, the move is Crank-Nicolson's.
     """
 
     cdef Position at
@@ -307,8 +314,10 @@ cdef class FieldMove:
     cdef double[::1] moved, momentum, force
     cdef double target
     cdef int size, n_steps
+    cdef bint kicks_once
 
-    def __init__(self, Position at, state, double target):
+    def __init__(self, Position at, state, double target, bint kicks_once):
+        self.kicks_once = kicks_once
         self.at, self.steps, self.target, self.size = at, state.steps, target, len(state.z)
         self.moved, self.momentum, self.force = np.zeros((3, self.size))
 
@@ -321,17 +330,25 @@ cdef class FieldMove:
         # The turn is a little past a quarter, which offsets the correlation that rejections leave.
         cdef double angle = M_PI / 2 * (1.05 + 0.2 * random_standard_uniform(bits))
         self.n_steps = <int>(angle / steps.field + random_standard_uniform(bits))
-        angle /= max(self.n_steps, 1)
-        cdef double kick = 2 * sin(FREQUENCY * angle / 2) / FREQUENCY
+        if self.n_steps == 1 and not self.kicks_once:
+            self.n_steps = 2 * (random_standard_uniform(bits) < 0.5)
         fill_normals(bits, self.size, &self.momentum[0])
         memcpy(moved, &self.at.z[0], self.size * sizeof(double))
         cdef double energy = self._energy() - self.at.point.remainder
-        _rotate(self.size, moved, &self.momentum[0], angle / 2 if self.n_steps else angle)
+        cdef double time, kick, now = -angle / 2
         for k in range(self.n_steps):
+            if 1 < self.n_steps <= MOST_FITTED:
+                time = asin(sin(angle / 2) * gauss_nodes[self.n_steps][k])
+                kick = sin(angle / 2) * gauss_weights[self.n_steps][k] / cos(time)
+            else:
+                time = ((k + 0.5) / self.n_steps - 0.5) * angle
+                kick = 2 * sin(FREQUENCY * angle / self.n_steps / 2) / FREQUENCY
+            _rotate(self.size, moved, &self.momentum[0], time - now)
+            now = time
             self.at.placer.place(map, moved, end)
             self.at.placer.pull_back(map, end, &self.force[0])
             add(self.size, kick, &self.force[0], &self.momentum[0])
-            _rotate(self.size, moved, &self.momentum[0], angle / (1 + (k == self.n_steps - 1)))
+        _rotate(self.size, moved, &self.momentum[0], angle / 2 - now)
         self.at.placer.place(map, moved, end)
         cdef double probability = acceptance(energy - self._energy() + end.remainder)
         if random_standard_uniform(bits) < probability:

@@ -30,9 +30,8 @@ STATS = ("acceptance", "hyper_acceptance", "n_steps", "log_weight")
 STEPS = np.dtype([(name, float) for name in ("theta", "field", "theta_count", "field_count")])
 # A short step of theta, and a long one of z. Warm-up soon tunes both.
 _FIRST_STEPS = 1, 0.7, 0, 0
-# The acceptance rates that the step of z is tuned to. The largest of many R-hats passes only if
-# nearly every draw is fresh.
-_TARGET, _TARGET_OF_MANY, _MANY_ROWS = 0.85, 0.9, 2000
+_TARGET = 0.86  # acceptance of z. The largest of many R-hats passes only if most draws are fresh
+_MANY_ROWS = 2000
 _MOST_SEARCHES = 2
 _DEAR_ROWS = 5000  # of several diseases
 _EACH_MOVE = 8  # hyperparameters for each proposal in a sweep, where those are dear
@@ -177,7 +176,8 @@ class LatentChain(CompiledChain):
             )
             is_simple &= is_still_simple
         # A simple posterior needs the mixture only to free a chain from a far tail.
-        state.mixture_rate = 0.1 if is_simple else 1
+        rarely = 0.02 if len(self.reference.mean) >= _MANY_ROWS else 0.1
+        state.mixture_rate = rarely if is_simple else 1
         if self.sampler.trusts_survey and not is_simple:
             state.origin[:], state.root[:] = state.mixture.moments()
 
@@ -278,14 +278,13 @@ class LatentChain(CompiledChain):
         self.position = system.position
         self.factorizer, placer = system.kernels(likelihood, self.reference)
         self.at = at = Position(self.factorizer, placer, state, system.offsets)
-        has_many = len(self.reference.mean) >= _MANY_ROWS
         self.engine = Engine(
             at,
             theta_move=ThetaMove(at, state),
             mixture_move=MixtureMove(at, state.mixture, state.mixture_rate)
             if state.mixture
             else None,
-            field_move=FieldMove(at, state, _TARGET_OF_MANY if has_many else _TARGET),
+            field_move=FieldMove(at, state, _TARGET, not isinstance(self.sampler.latent, Latent)),
             rival_move=RivalMove(at, *self.sampler.rivals),
             slice_move=SliceMove(at, system.offset_means),
             n_moves=self.sampler.n_moves,
