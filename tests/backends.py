@@ -9,3 +9,10 @@ needs_cholmod = pytest.mark.skipif(not HAS_CHOLMOD, reason="needs the cholmod ex
 every_backend = pytest.mark.parametrize(
     "backend", ["auto", "band", "sparse", pytest.param("cholmod", marks=needs_cholmod)]
 )
+
+
+def library(name):
+    """JAX, PyTensor or PyMC. Without it a test is skipped, unless CI says that it is installed."""
+    if os.environ.get("GMRFCORE_NEEDS_GRADIENTS"):
+        return importlib.import_module(name)
+    return pytest.importorskip(name, reason=f"needs {name}: pip install {name}")

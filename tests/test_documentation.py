@@ -5,6 +5,7 @@ import inspect
 import re
 
 import pytest
+from backends import library
 from datasets import ROOT
 
 import gmrfcore as gm
@@ -21,9 +22,9 @@ LAYERS = [
     {"linalg"},
     {"inputs"},
     {"geometry", "correlation", "cython_api"},
-    {"graph", "lattice"},
+    {"graph", "lattice", "autodiff"},
     {"model"},
-    {"families", "precisions"},
+    {"families", "precisions", "jax", "pytensor"},
     {"effects"},
     {"results"},
     {"mcmc"},
@@ -36,6 +37,8 @@ LAYERS = [
 def test_code_runs_and_links_lead_somewhere(page, tmp_path, monkeypatch, pyplot):
     monkeypatch.chdir(tmp_path)
     text = page.read_text()
+    for name in re.findall(r"^import (jax|pymc)\b", text, re.MULTILINE):
+        library(name)
     exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), {})
     assert all(
         (page.parent / link).exists() for link in re.findall(r"\]\((?!https:)([\w/.-]+)", text)
@@ -72,9 +75,21 @@ def public_interface():
     return [line for line in describe("gm", gm) + returned if not line.startswith(made_by_others)]
 
 
+def recorded(*prefixes):
+    lines = (ROOT / "tests/public_interface.txt").read_text().splitlines()
+    return [line for line in lines if line.startswith(prefixes)]
+
+
 def test_the_public_interface_is_the_recorded_one():
     """Lines may be added to the record, and keywords to a line. Nothing may be taken away."""
-    assert public_interface() == (ROOT / "tests/public_interface.txt").read_text().splitlines()
+    optional = recorded("gm.jax.", "gm.pytensor.")
+    assert public_interface() == [line for line in recorded("") if line not in optional]
+
+
+@pytest.mark.parametrize("name", ["jax", "pytensor"])
+def test_the_interface_for_another_library_is_the_recorded_one(name):
+    library(name)
+    assert describe(f"gm.{name}", getattr(gm, name)) == recorded(f"gm.{name}.")
 
 
 def imports_of(file, depth):

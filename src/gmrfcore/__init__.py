@@ -1,5 +1,8 @@
 """Gaussian Markov random fields and Bayesian disease mapping."""
 
+import importlib as _importlib
+import typing as _typing
+
 from . import effects, families, precisions, priors
 from .areal.model import ArealModel
 from .areal.spacetime import SpaceTimeModel
@@ -50,3 +53,11 @@ __all__ = [
     "sample_all",
     "simulate",
 ]
+
+if not _typing.TYPE_CHECKING:  # a type checker would take it to mean that every name exists
+
+    def __getattr__(name: str) -> object:
+        """The modules that need another library are imported on first use."""
+        if name in ("jax", "pytensor"):
+            return _importlib.import_module(f"{__name__}.{name}")
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -39,6 +39,8 @@ cdef inline Py_ssize_t band_size(Band band) noexcept nogil:
 cdef Py_ssize_t band_factor(Band band) noexcept nogil
 cdef void band_solve(Band band, double* x, Py_ssize_t width, bint transpose) noexcept nogil
 cdef double band_logdet(Band band) noexcept nogil
+cdef Py_ssize_t band_invert_work(Band band) noexcept nogil
+cdef void band_invert(Band band, double* inverse, double* work) noexcept nogil
 cdef void order_nodes(
     int n, const int* indptr, const int* indices, int* order, int* work
 ) noexcept nogil

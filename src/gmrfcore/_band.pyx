@@ -128,61 +128,68 @@ cdef double band_logdet(Band band) noexcept nogil:
 
 def invert(const double[::1] values, Py_ssize_t n, Py_ssize_t bandwidth, double[::1] inverse):
     """Fill the band of (L L^T)^-1, in the layout of L, by Takahashi's recursions."""
-    cdef int lead = <int>band_at(NULL, n, bandwidth).stride, one = 1, below
+    cdef Band band = band_at(<double*>&values[0], n, bandwidth)
+    cdef double[::1] work = np.zeros(band_invert_work(band))
+    with nogil:
+        band_invert(band, &inverse[0], &work[0])
+
+
+cdef Py_ssize_t band_invert_work(Band band) noexcept nogil:
+    return 2 * INVERSE_BLOCK * (band.bandwidth + INVERSE_BLOCK)
+
+
+cdef void band_invert(Band band, double* inverse, double* work) noexcept nogil:
+    """`inverse` and `work` start as zeros."""
+    cdef int lead = <int>band.stride, one = 1, below
     cdef Py_ssize_t k
     cdef double scale, zero = 0
     cdef double* column
     cdef double* result
-    if bandwidth >= 2 * INVERSE_BLOCK:
-        return _invert_in_blocks(band_at(<double*>&values[0], n, bandwidth), &inverse[0])
-    with nogil:
-        for k in range(n - 1, -1, -1):
-            column = <double*>&values[k * lead + k]
-            result = &inverse[k * lead + k]
-            below = <int>min(bandwidth, n - 1 - k)
-            scale = -1 / column[0]
-            # S[below, k] = -S[below, below] L[below, k] / L[k, k]
-            dsymv(
-                "L", &below, &scale, result + lead + 1, &lead, column + 1, &one,
-                &zero, result + 1, &one,
-            )
-            result[0] = scale * (scale + ddot(&below, column + 1, &one, result + 1, &one))
+    if band.bandwidth >= 2 * INVERSE_BLOCK:
+        _invert_in_blocks(band, inverse, work)
+        return
+    for k in range(band.n - 1, -1, -1):
+        column, result = band.values + k * lead + k, inverse + k * lead + k
+        below = <int>min(band.bandwidth, band.n - 1 - k)
+        scale = -1 / column[0]
+        # S[below, k] = -S[below, below] L[below, k] / L[k, k]
+        dsymv(
+            "L", &below, &scale, result + lead + 1, &lead, column + 1, &one, &zero, result + 1, &one
+        )
+        result[0] = scale * (scale + ddot(&below, column + 1, &one, result + 1, &one))
 
 
-cdef _invert_in_blocks(Band band, double* inverse):
+cdef void _invert_in_blocks(Band band, double* inverse, double* block) noexcept nogil:
     """With U = L[below] L[own]^-1: S[below] = -S[below, below] U, S[own] = Q^-1 - U^T S[below]."""
     cdef int j, count, width, below, info, lead = <int>band.bandwidth + INVERSE_BLOCK
     cdef int stride = <int>band.stride
-    cdef double[:, :, ::1] work = np.zeros((2, INVERSE_BLOCK, lead))
-    cdef double* block = &work[0, 0, 0]
-    cdef double* result = &work[1, 0, 0]
+    cdef double* result = block + INVERSE_BLOCK * lead
     cdef double one = 1, minus = -1, zero = 0
     cdef Py_ssize_t k, first, corner
-    with nogil:
-        for k in range((band.n - 1) // INVERSE_BLOCK, -1, -1):
-            first = k * INVERSE_BLOCK
-            width, corner = <int>min(INVERSE_BLOCK, band.n - first), first * (stride + 1)
-            below = <int>min(band.bandwidth, band.n - first - width)
-            memset(block, 0, INVERSE_BLOCK * lead * sizeof(double))
-            for j in range(width):
-                count = <int>min(band.bandwidth + 1, width + below - j) * sizeof(double)
-                memcpy(block + j * (lead + 1), band.values + corner + j * (stride + 1), count)
-            dtrtri("L", "N", &width, block, &lead, &info)
-            dtrmm("R", "L", "N", "N", &below, &width, &one, block, &lead, block + width, &lead)
-            dlauum("L", &width, block, &lead, &info)
-            for j in range(width):
-                memcpy(result + j * lead, block + j * lead, width * sizeof(double))
-            dsymm(
-                "L", "L", &below, &width, &minus, inverse + corner + width * (stride + 1), &stride,
-                block + width, &lead, &zero, result + width, &lead,
-            )
-            dgemm(
-                "T", "N", &width, &width, &below, &minus, block + width, &lead, result + width,
-                &lead, &one, result, &lead,
-            )
-            for j in range(width):
-                count = <int>min(band.bandwidth + 1, width + below - j) * sizeof(double)
-                memcpy(inverse + corner + j * (stride + 1), result + j * (lead + 1), count)
+    for k in range((band.n - 1) // INVERSE_BLOCK, -1, -1):
+        first = k * INVERSE_BLOCK
+        width, corner = <int>min(INVERSE_BLOCK, band.n - first), first * (stride + 1)
+        below = <int>min(band.bandwidth, band.n - first - width)
+        memset(block, 0, INVERSE_BLOCK * lead * sizeof(double))
+        for j in range(width):
+            count = <int>min(band.bandwidth + 1, width + below - j) * sizeof(double)
+            memcpy(block + j * (lead + 1), band.values + corner + j * (stride + 1), count)
+        dtrtri("L", "N", &width, block, &lead, &info)
+        dtrmm("R", "L", "N", "N", &below, &width, &one, block, &lead, block + width, &lead)
+        dlauum("L", &width, block, &lead, &info)
+        for j in range(width):
+            memcpy(result + j * lead, block + j * lead, width * sizeof(double))
+        dsymm(
+            "L", "L", &below, &width, &minus, inverse + corner + width * (stride + 1), &stride,
+            block + width, &lead, &zero, result + width, &lead,
+        )
+        dgemm(
+            "T", "N", &width, &width, &below, &minus, block + width, &lead, result + width,
+            &lead, &one, result, &lead,
+        )
+        for j in range(width):
+            count = <int>min(band.bandwidth + 1, width + below - j) * sizeof(double)
+            memcpy(inverse + corner + j * (stride + 1), result + j * (lead + 1), count)
 
 
 def reverse_cuthill_mckee(

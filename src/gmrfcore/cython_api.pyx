@@ -8,8 +8,9 @@ from libc.math cimport NAN
 from libc.stdint cimport int64_t
 from libc.string cimport memset
 
-from gmrfcore._band cimport Band, band_at, band_factor, band_logdet, band_solve, padded
-from gmrfcore.linalg._sparse cimport Structure
+from gmrfcore._band cimport padded
+from gmrfcore.linalg._plan cimport Plan
+from gmrfcore.linalg._steps cimport run_step
 
 from gmrfcore._support.memory import aligned_zeros
 from gmrfcore.linalg import factor as factors
@@ -17,10 +18,9 @@ from gmrfcore.linalg.pattern import Pattern
 
 
 cdef class _Workspace:
-    """What a factor_t points to. Without a `structure` it is a band."""
+    """What a factor_t points to."""
 
-    cdef Structure structure
-    cdef Band band
+    cdef Plan plan
     cdef int n
     cdef bint is_valid
     cdef const int[::1] order
@@ -39,13 +39,8 @@ cdef class _Workspace:
         self.targets = analysis.locate(rows[lower], columns[lower])
         self.n, self.order = pattern.n, analysis.order
         self.vector = aligned_zeros(padded(self.n))
-        if analysis.name == "band":
-            self.values = aligned_zeros(analysis.size)
-            self.band = band_at(&self.values[0], self.n, analysis.bandwidth)
-        else:
-            self.structure = analysis.structure
-            self.values = aligned_zeros(self.structure.size)
-            self.work = np.zeros(self.structure.factor_work)
+        self.plan = Plan(analysis)
+        self.values, self.work = aligned_zeros(self.plan.size), np.zeros(self.plan.factor_work)
 
     cdef int refactor(self, const double* entries) noexcept nogil:
         cdef double* values = &self.values[0]
@@ -53,33 +48,22 @@ cdef class _Workspace:
         memset(values, 0, self.values.shape[0] * sizeof(double))
         for k in range(self.sources.shape[0]):
             values[self.targets[k]] += entries[self.sources[k]]
-        if self.structure is None:
-            failed = band_factor(self.band)
-        else:
-            failed = self.structure.factor(values, &self.work[0])
+        failed = self.plan.factor(values, &self.work[0])
         self.is_valid = not failed
         return self.order[min(failed, self.n) - 1] + 1 if failed else 0
 
     cdef double logdet(self) noexcept nogil:
-        if not self.is_valid:
-            return NAN
-        if self.structure is None:
-            return band_logdet(self.band)
-        return self.structure.logdet(&self.values[0])
+        return self.plan.logdet(&self.values[0]) if self.is_valid else NAN
 
     cdef void solve(self, double* x, bint lower, bint upper) noexcept nogil:
         cdef double* vector = &self.vector[0]
         cdef Py_ssize_t k
         for k in range(self.vector.shape[0]):
             vector[k] = 0 if k >= self.n else x[self.order[k]] if self.is_valid else NAN
-        if lower and self.structure is None:
-            band_solve(self.band, vector, 1, False)
-        elif lower:
-            self.structure.forward(&self.values[0], vector, 1, &self.work[0])
-        if upper and self.structure is None:
-            band_solve(self.band, vector, 1, True)
-        elif upper:
-            self.structure.backward(&self.values[0], vector, 1, &self.work[0])
+        if lower:
+            self.plan.substitute(&self.values[0], vector, 1, False, &self.work[0])
+        if upper:
+            self.plan.substitute(&self.values[0], vector, 1, True, &self.work[0])
         for k in range(self.n):
             x[self.order[k]] = vector[k]
 
@@ -125,3 +109,11 @@ cdef void solve_lower(factor_t factor, double* x) noexcept nogil:
 
 cdef void solve_upper(factor_t factor, double* x) noexcept nogil:
     (<_Workspace>factor).solve(x, False, True)
+
+
+cdef api int _run_step(
+    int64_t key, int step, const double* factor, Py_ssize_t n_factor, const double* given,
+    Py_ssize_t n_given, double* result, Py_ssize_t n_result,
+) noexcept nogil:
+    """What Numba calls for gmrfcore.pytensor. It is not in the .pxd, since it may change."""
+    return run_step(key, step, factor, n_factor, given, n_given, result, n_result)

@@ -26,10 +26,20 @@ from ._support.types import Floats, Matrix
 from .correlation import functions, spectrum
 from .graph import Graph, check_graph
 from .inputs import levels
+from .linalg.field import GMRF, geometric_means
 from .linalg.pattern import as_matrix
 from .model.walks import walk_structure
 
-__all__ = ["ar1", "icar", "kronecker", "lattice", "leroux", "proper_car", "random_walk"]
+__all__ = [
+    "ar1",
+    "icar",
+    "kronecker",
+    "lattice",
+    "leroux",
+    "proper_car",
+    "random_walk",
+    "scaling_factor",
+]
 
 
 def _combine(diagonal: Floats, adjacency: Matrix, weight: float) -> sparse.csr_array:
@@ -48,6 +58,31 @@ def _correlation(rho: float) -> float:
 def icar(graph: Graph) -> sparse.csr_array:
     """The intrinsic CAR, ``D - W``, for the adjacency W and its row sums D. It is singular."""
     return check_graph(graph).laplacian()
+
+
+def scaling_factor(graph: Graph) -> Floats:
+    """For each node, the geometric mean of the intrinsic CAR's variances in its component.
+
+    The field has the precision matrix `icar` and sums to zero on each component. Divided by the
+    square root of this factor, it has a typical variance of 1, as the BYM2 model needs.
+
+    Parameters
+    ----------
+    graph : Graph
+
+    Returns
+    -------
+    ndarray
+        In the order of ``graph.ids``. A node with no neighbour gets 1.
+
+    Examples
+    --------
+    >>> import gmrfcore as gm
+    >>> pair_and_island = gm.Graph.from_edges([(0, 1)], ids=[0, 1, 2])
+    >>> gm.precisions.scaling_factor(pair_and_island).round(12)
+    array([0.25, 0.25, 1.  ])
+    """
+    return geometric_means(GMRF.intrinsic(check_graph(graph)).variance(), graph.components)
 
 
 def proper_car(graph: Graph, rho: float) -> sparse.csr_array:

@@ -177,3 +177,16 @@ def test_precision_matrices():
         assert gm.cholesky(build(graph, 0)).refactor(build(graph, 0.5)).shape == (4, 4)
         with pytest.raises(ValueError, match="rho"):
             build(graph, 1.5)
+
+
+def test_scaling_factors_are_geometric_means_by_component():
+    edges = [("a", "c"), ("c", "f"), ("f", "a"), ("f", "g"), ("b", "e")]
+    graph = gm.Graph.from_edges(edges, list("abcdefg"), weights=[1, 2, 3, 4, 5])
+    variances, reference = np.linalg.pinv(precisions.icar(graph).toarray()).diagonal(), np.ones(7)
+    for nodes in ([0, 2, 5, 6], [1, 4]):
+        reference[nodes] = variances[nodes].prod() ** (1 / len(nodes))
+    np.testing.assert_allclose(precisions.scaling_factor(graph), reference)
+    islands = gm.Graph.from_adjacency(np.zeros((3, 3)))
+    np.testing.assert_array_equal(precisions.scaling_factor(islands), 1)
+    with pytest.raises(TypeError, match="must be a gmrfcore Graph"):
+        precisions.scaling_factor(graph.adjacency)

@@ -16,6 +16,7 @@ _EXTRA_OF = {
     "formulaic": "formulas",
     "sksparse": "cholmod",
 }
+_USERS_OWN = ("jax", "pytensor")  # in no extra
 
 
 def require(module: str) -> Any:
@@ -24,6 +25,8 @@ def require(module: str) -> Any:
     try:
         return importlib.import_module(module)
     except ImportError as error:
+        if package in _USERS_OWN:
+            raise ImportError(f"This needs {package}. Run: pip install {package}") from error
         extra = _EXTRA_OF[package]
         raise ImportError(
             f"This needs {package}, from the {extra!r} extra of gmrfcore. "

@@ -12,7 +12,6 @@ from .._support.types import Array, Ints, Label
 from ..graph import Graph, check_graph
 from ..inputs import levels, matching
 from ..linalg.factor import cholesky
-from ..linalg.field import GMRF
 from ..model.components import NO_POWERS, Block, Powers, Term
 from ..model.hyperparameters import Correlation, Spread
 from ..model.mappers import Independent, Indexed, Labelled
@@ -86,11 +85,7 @@ class _OnGraph(Effect):
         sizes = np.bincount(component)
         structure = self._graph.laplacian() + sparse.diags_array(1.0 * (sizes[component] == 1))
         if scale:
-            logs = np.log(GMRF.intrinsic(self._graph).variance())
-            structure = (
-                sparse.diags_array(np.exp(np.bincount(component, logs) / sizes)[component])
-                @ structure
-            )
+            structure = sparse.diags_array(precisions.scaling_factor(self._graph)) @ structure
         groups = np.split(np.argsort(component, kind="stable"), np.cumsum(sizes)[:-1])
         sums: list[Ints] = [nodes for nodes in groups if len(nodes) > 1]
         return Block([Term(structure, powers)], len(component) - len(sums), sums)

@@ -19,22 +19,31 @@ simd_bytes()
 def invert(Structure structure, const double[::1] values):
     """Return the inverse in the layout of the values, and its diagonal."""
     cdef double[::1] inverse = np.empty(structure.size), diagonal = np.empty(structure.n)
-    cdef double[::1] work = np.zeros((structure.tallest + <Py_ssize_t>PADDING) ** 2)
-    cdef Panel* panel
-    cdef int k
+    cdef double[::1] work = np.zeros(invert_work(structure))
     with nogil:
-        for k in range(structure.n_panels - 1, -1, -1):
-            panel = structure.panels + k
-            # `work` is the inverse on the panel's rows; its lower right block is known.
-            _gather(
-                structure, panel, &inverse[0], &work[panel.width * (panel.height + <Py_ssize_t>1)]
-            )
-            if _inverts_wide(panel):
-                _invert_wide(panel, &values[panel.start], &work[0], &inverse[panel.start])
-            else:
-                _invert_narrow(panel, &values[panel.start], &work[0], &inverse[panel.start])
+        invert_panels(structure, &values[0], &inverse[0], &work[0])
         structure.diagonal(&inverse[0], &diagonal[0])
     return np.asarray(inverse), np.asarray(diagonal)
+
+
+cdef Py_ssize_t invert_work(Structure structure) noexcept nogil:
+    cdef Py_ssize_t side = structure.tallest + PADDING
+    return side * side
+
+
+cdef void invert_panels(
+    Structure structure, const double* values, double* inverse, double* work
+) noexcept nogil:
+    cdef Panel* panel
+    cdef int k
+    for k in range(structure.n_panels - 1, -1, -1):
+        panel = structure.panels + k
+        # `work` is the inverse on the panel's rows; its lower right block is known.
+        _gather(structure, panel, inverse, work + panel.width * (panel.height + <Py_ssize_t>1))
+        if _inverts_wide(panel):
+            _invert_wide(panel, values + panel.start, work, inverse + panel.start)
+        else:
+            _invert_narrow(panel, values + panel.start, work, inverse + panel.start)
 
 
 cdef void _gather(

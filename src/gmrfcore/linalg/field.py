@@ -103,9 +103,8 @@ class GMRF:
         structure, null, component = _read_structure(graph, null_space)
         mean = np.zeros(len(component))
         if checks.flag(scale, "scale"):
-            logs = np.log(gaussian(structure, null, mean, backend).variance())
-            factors = np.exp(np.bincount(component, logs) / np.bincount(component))
-            structure = sparse.diags_array(factors[component]) @ structure
+            variances = gaussian(structure, null, mean, backend).variance()
+            structure = sparse.diags_array(geometric_means(variances, component)) @ structure
         none = Equations.none(len(mean))
         return cls._assemble(
             gaussian(precision * structure, null, mean, backend), none, none, backend
@@ -319,6 +318,11 @@ def _symmetric(matrix: Matrix, name: str) -> sparse.csr_array:
     checked = pattern.matrix(pattern.values(matrix, name))
     checked.eliminate_zeros()
     return checked
+
+
+def geometric_means(variances: Floats, component: Ints) -> Floats:
+    """For each node, the geometric mean of the variances in its component."""
+    return np.exp(np.bincount(component, np.log(variances)) / np.bincount(component))[component]
 
 
 def _read_structure(

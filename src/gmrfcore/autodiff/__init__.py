@@ -1,0 +1,1 @@
+"""What is behind gmrfcore.jax and gmrfcore.pytensor."""
