@@ -1,12 +1,14 @@
-"""A log determinant with its gradient, beside the peers: python benchmarks/gradients.py
+"""A log determinant with its gradient, beside the peers: python benchmarks/gradients.py [all]
 
 It needs JAX, PyTensor and Numba. The peers are sparsax and scikit-sparse 0.4, if installed.
+scikit-sparse takes minutes on the lattice, so it runs there only with "all", and once.
 """
 
 import harness  # isort: skip
 import functools
 import importlib.util
 import itertools
+import sys
 
 harness.one_core()  # before JAX starts its threads
 
@@ -69,7 +71,7 @@ def with_scikit_sparse(Q):
     """It has no selected inverse, so the gradient takes a solve for each column."""
     from sksparse.cholmod import analyze
 
-    n, Q = Q.shape[0], sparse.csc_matrix(Q)
+    n, Q = Q.shape[0], sparse.csc_matrix((Q.data, Q.indices, Q.indptr))  # 32-bit indices
     factor, columns = analyze(Q), np.repeat(np.arange(n), np.diff(Q.indptr))
 
     def both(M):
@@ -92,20 +94,22 @@ WAYS = {
     "gmrfcore.pytensor, Numba": functools.partial(ours_in_pytensor, "NUMBA"),
 }
 PEERS = {"sparsax": with_sparsax, "sksparse": with_scikit_sparse}
-TOO_SLOW_TO_REPEAT = 5.0  # seconds
 
 
 def compare(label, Q):
     ways = WAYS | {name: way for name, way in PEERS.items() if importlib.util.find_spec(name)}
     calls, once, truth = {}, {}, gm.cholesky(Q).logdet()
     for name, way in ways.items():
+        is_slow = name == "sksparse" and Q.shape[0] > 10_000
+        if is_slow and "all" not in sys.argv:
+            continue
         argument, call = way(Q)
         arguments = [argument(scale) for scale in SCALES]
         (logdet, gradient), seconds = harness.cpu_seconds(functools.partial(call, arguments[0]))
         values = arguments[0].data if sparse.issparse(arguments[0]) else arguments[0]
         # The gradient times the values is the trace of the identity.
         np.testing.assert_allclose([logdet, gradient @ values], [truth, Q.shape[0]], 1e-8)
-        if name == "sksparse" and seconds > TOO_SLOW_TO_REPEAT:
+        if is_slow:
             once[name] = seconds
         else:
             calls[name] = functools.partial(next, map(call, itertools.cycle(arguments[::-1])))

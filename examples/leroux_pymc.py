@@ -26,11 +26,13 @@ spatial = precision.values(structure)
 independent = precision.values(sparse.eye_array(graph.n_nodes))
 
 with pm.Model() as model:
-    intercept = pm.Flat("intercept")
+    level = pm.Flat("level")
     sd = pm.Exponential("sd", 3)
     rho = pm.Beta("rho", 2, 2)
     field = pm.Flat("field", shape=graph.n_nodes)
     pm.Potential("leroux", precision.logpdf(rho * spatial + (1 - rho) * independent, field))
+    # The data fix the mean log risk, and not the intercept apart from the field. So sample that.
+    intercept = pm.Deterministic("intercept", level - sd * field.mean())
     risk = pm.Deterministic("risk", pm.math.exp(intercept + sd * field))
     pm.Poisson("deaths", expected * risk, observed=observed)
 

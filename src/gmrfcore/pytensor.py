@@ -1,5 +1,6 @@
 """A sparse log determinant, solve and Gaussian density for PyTensor and PyMC, with gradients."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -7,14 +8,15 @@ from numpy.typing import ArrayLike
 
 from ._support.extras import require
 
-require("pytensor")
+if [int(part) for part in re.findall(r"\d+", require("pytensor").__version__)] < [2, 36]:
+    raise ImportError("This needs PyTensor 2.36 or later. Run: pip install --upgrade pymc pytensor")
 
-import pytensor  # noqa: E402
-import pytensor.tensor as pt  # noqa: E402
-from pytensor.tensor import TensorVariable  # noqa: E402
+import pytensor
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
 
-from .autodiff import pytensor_ops as ops  # noqa: E402
-from .autodiff.analysis import OnPattern, refuse_sparse  # noqa: E402
+from .autodiff import pytensor_ops as ops
+from .autodiff.analysis import OnPattern, refuse_sparse
 
 __all__ = ["Precision"]
 

@@ -1,5 +1,7 @@
 import functools
 import gc
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -132,10 +134,22 @@ def test_calls_go_through_python_if_xla_refuses_the_handler(monkeypatch):
     monkeypatch.setattr(jax_calls, "_MINOR_VERSIONS", (1000,))
     fresh = functools.cache(jax_calls._is_registered.__wrapped__)
     monkeypatch.setattr(jax_calls, "_is_registered", fresh)
-    jax.devices()
     jax.clear_caches()
     try:
         with pytest.warns(UserWarning, match="through Python"):
             assert_everything_agrees("float64", 1e-7)
     finally:
         jax.clear_caches()
+
+
+@pytest.mark.slow
+def test_a_refusal_does_not_keep_jax_from_starting():
+    program = """
+import jax, gmrfcore.jax
+from gmrfcore.autodiff import jax_calls
+jax_calls._MINOR_VERSIONS = (1000, *jax_calls._MINOR_VERSIONS)
+logdet = gmrfcore.jax.Precision([[1]]).logdet
+print(jax.jit(logdet).lower(jax.ShapeDtypeStruct((1,), "float32")).compile()(jax.numpy.ones(1)))
+"""
+    command = [sys.executable, "-W", "error::UserWarning", "-c", program]
+    assert float(subprocess.check_output(command)) == 0

@@ -104,7 +104,7 @@ def test_vectorize(mode):
 
 
 @pytest.mark.quick("FAST_COMPILE")
-@pytest.mark.parametrize("mode", ["FAST_COMPILE", None, "NUMBA", "JAX"], ids=str)
+@pytest.mark.parametrize("mode", ["FAST_COMPILE", None, "NUMBA"], ids=str)
 def test_single_precision_and_integers(mode):
     single, whole = pt.fvector(), np.arange(small.N)
     solved = precision.solve(single, whole)

@@ -1,6 +1,6 @@
 """The handler through which XLA runs a step, by its foreign function interface (FFI).
 
-The structs are the leading fields of those in XLA's xla/ffi/api/c_api.h, versions 0.1 to 0.3, so
+The structs are the leading fields of those in XLA's xla/ffi/api/c_api.h, versions 0.1 to 0.5, so
 building needs no header of XLA's. A call has the attributes `key` and `step`, the arguments
 (factor, given) and one result. All have the same leading axes, of vmap, on which an argument may
 have length 1. The factor is in 32-bit words, since JAX may have no 64-bit types.

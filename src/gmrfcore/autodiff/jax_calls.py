@@ -13,12 +13,14 @@ from . import _xla
 from .analysis import Analysed
 
 _TARGET = "gmrfcore_step"
-_MINOR_VERSIONS = (3, 2, 1)  # of XLA's interface, whose structs are those of _xla.pyx
+_MINOR_VERSIONS = (5, 4, 3, 2, 1)  # of XLA's interface, whose structs are those of _xla.pyx
 
 
 @functools.cache
 def _is_registered() -> bool:
     """Whether XLA accepts the handler, as one of the versions that it suits."""
+    # Until the back end has started, JAX only queues a handler, and a refusal would stop the start.
+    jax.devices("cpu")
     for minor in _MINOR_VERSIONS:
         try:
             jax.ffi.register_ffi_target(_TARGET, _xla.handler(minor), platform="cpu")

@@ -29,6 +29,7 @@ class StepOp(Op):
 
     __props__ = ("key",)
     step: ClassVar[Step]
+    pullback: Any
 
     def __init__(self, analysed: Analysed) -> None:
         self.analysed = analysed
@@ -66,7 +67,7 @@ class Factorize(StepOp):
         output_storage[0][0] = self.analysed.run(self.step, values, values).view(np.int64)
 
     def infer_shape(self, *context: Any) -> Any:
-        return [(self.analysed.n_factor,)]
+        return [(pt.constant(self.analysed.n_factor, dtype="int64"),)]
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
         return [[False]]
@@ -76,7 +77,7 @@ class Factorize(StepOp):
 
 
 class FactorOp(StepOp):
-    """(values, factor), and for a solve b -> a result. All but the factor have one floating type."""
+    """(values, factor), and for a solve b -> a result. All but the factor are of one type."""
 
     def perform(self, node: Apply, inputs: Any, output_storage: Any) -> None:
         values, factor, *sides = inputs
@@ -114,7 +115,7 @@ class Inverse(FactorOp):
         )
 
     def infer_shape(self, *context: Any) -> Any:
-        return [(self.analysed.n_values,)]
+        return [(pt.constant(self.analysed.n_values, dtype="int64"),)]
 
     def pullback(self, inputs: Tensors, outputs: Tensors, cotangents: Tensors) -> Tensors:
         """-Q^-1 G Q^-1 on the pattern, for the symmetric part G of the cotangent."""
