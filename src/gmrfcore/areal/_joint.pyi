@@ -28,7 +28,9 @@ class SliceMove:
     def __init__(self, at: Position, means: Floats) -> None: ...
 
 class FieldMove:
-    def __init__(self, at: Position, state: LatentState, target: float, kicks_once: bool) -> None: ...
+    def __init__(
+        self, at: Position, state: LatentState, target: float, kicks_once: bool
+    ) -> None: ...
 
 class Batch:
     theta: Floats

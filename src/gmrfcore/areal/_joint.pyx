@@ -329,7 +329,9 @@ cdef class FieldMove:
         cdef int k
         # The turn is a little past a quarter, which offsets the correlation that rejections leave.
         cdef double angle = M_PI / 2 * (1.05 + 0.2 * random_standard_uniform(bits))
-        self.n_steps = <int>(angle / steps.field + random_standard_uniform(bits))
+        # Where theta lets the predictor range wider, the likelihood is further from normal.
+        cdef double step = steps.field / self.at.factorizer.widening(map.theta) ** 1.5
+        self.n_steps = <int>(angle / step + random_standard_uniform(bits))
         if self.n_steps == 1 and not self.kicks_once:
             self.n_steps = 2 * (random_standard_uniform(bits) < 0.5)
         fill_normals(bits, self.size, &self.momentum[0])

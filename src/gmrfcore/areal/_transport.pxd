@@ -100,6 +100,7 @@ cdef class Factorizer:
     cdef bint factorize(self, Map* map) noexcept nogil
     cdef void _drift(self, const double* theta) noexcept nogil
     cdef bint _solve(self, Map* map, double total) noexcept nogil
+    cdef double widening(self, const double* theta) noexcept nogil
     cdef void _follow_mode(self, Map* map) noexcept nogil
     cdef double _factor(self, double* values) noexcept nogil
     cdef double _sum_out_noise(self, Map* map, double total) noexcept nogil

@@ -163,6 +163,17 @@ cdef class Factorizer:
         for i in range(n):
             widths[i] = self.sd[i] * min(max(widths[i], 0.1), 4)
 
+    cdef double widening(self, const double* theta) noexcept nogil:
+        """By the drift, the predictor's mean sd over its usual one."""
+        cdef Py_ssize_t i, k, n = self.design.n_rows
+        cdef double slope, ratio = 1
+        for k in range(self.drift.shape[0]):
+            slope = 0
+            for i in range(n):
+                slope += self.drift[k, 1, i]
+            ratio += slope / n * (self.terms.natural(k, theta[k]) - self.usual[k])
+        return min(max(ratio, 0.3), 3)
+
     cdef void _follow_mode(self, Map* map) noexcept nogil:
         """Move the centre towards the predictor at z = 0: a step of Newton's method."""
         cdef Py_ssize_t i

@@ -12,7 +12,7 @@ import numpy as np
 from .._support.types import Floats
 from ..mcmc.adaptation import SD_LIMITS, Reference
 
-N_DRAWS, _N_ROUNDS = 12, 4
+N_DRAWS, _N_ROUNDS = 24, 4
 
 
 def fit_drift(

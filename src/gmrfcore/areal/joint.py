@@ -33,6 +33,8 @@ _FIRST_STEPS = 1, 0.7, 0, 0
 _TARGET = 0.86  # acceptance of z. The largest of many R-hats passes only if most draws are fresh
 _MANY_ROWS = 2000
 _MOST_SEARCHES = 2
+# Errors in the log density of theta. A drift costs little, and a search a whole factorisation.
+_ERROR_FOR_A_DRIFT, _ERROR_FOR_A_SEARCH = 0.2, 1.5
 _DEAR_ROWS = 5000  # of several diseases
 _EACH_MOVE = 8  # hyperparameters for each proposal in a sweep, where those are dear
 _SURVEY_DRAWS = 500  # what its covariance is worth
@@ -171,10 +173,8 @@ class LatentChain(CompiledChain):
             self.sampler.latent, Latent
         )
         if not (is_narrow or is_fixed) and self._follow():
-            state.mixture, is_still_simple = explore(
-                self.log_densities, state.origin, state.root, self.rng
-            )
-            is_simple &= is_still_simple
+            state.mixture = explore(self.log_densities, state.origin, state.root, self.rng)[0]
+            is_simple = False  # the Laplace approximation then misses a tail of large variances
         # A simple posterior needs the mixture only to free a chain from a far tail.
         rarely = 0.02 if len(self.reference.mean) >= _MANY_ROWS else 0.1
         state.mixture_rate = rarely if is_simple else 1
@@ -187,18 +187,19 @@ class LatentChain(CompiledChain):
         assert state.mixture
         thetas = state.mixture.draw(40, self.rng)
 
-        def is_enough(n_searches: int) -> bool:
+        def is_enough(n_searches: int, error: float) -> bool:
             self.factorizer.n_searches = _MOST_SEARCHES
             best, self.factorizer.n_searches = self.log_densities(thetas), n_searches
             rough = self.log_densities(thetas)
             likely = (best > best.max() - 6) & np.isfinite(rough)
-            return not (likely.any() and np.std(best[likely] - rough[likely]) > 0.2)
+            return not (likely.any() and np.std(best[likely] - rough[likely]) > error)
 
-        if is_enough(0):
+        if is_enough(0, _ERROR_FOR_A_DRIFT):
             return False
         state.drift = self._fit_drift()
         self.restore()
-        state.n_searches = next((n for n in range(_MOST_SEARCHES) if is_enough(n)), _MOST_SEARCHES)
+        enough = (n for n in range(_MOST_SEARCHES) if is_enough(n, _ERROR_FOR_A_SEARCH))
+        state.n_searches = next(enough, _MOST_SEARCHES)
         self.factorizer.n_searches = state.n_searches
         return True
 
