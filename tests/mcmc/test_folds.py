@@ -9,7 +9,7 @@ from scipy import stats
 
 import gmrfcore as gm
 from gmrfcore import effects, priors
-from gmrfcore.mcmc import folds
+from gmrfcore.results.layout import column_of
 
 POLYGONS = [shapely.box(k % 10, k // 10, k % 10 + 1, k // 10 + 1) for k in range(100)]
 GRAPH = gm.Graph.from_polygons(POLYGONS)
@@ -73,7 +73,7 @@ def test_blocks_are_whole_areas_that_lie_together_and_labels_find_their_rows(kin
     assert cells.groupby("area").block.nunique().max() == 1
     assert cells.groupby("block")[["x", "y"]].var().sum(axis=1).mean() < 5  # 16.5 at random
     labels = pd.Series(np.arange(100) % 7) if kind == "wishart" else long_table().area % 7
-    found = folds.by_label(labels[::-1], *model._table(), 200)
+    found = column_of(labels[::-1], *model._table(), 200, "folds")
     np.testing.assert_array_equal(found.values, areas % 7)
 
 

@@ -2,6 +2,7 @@
 
 import collections
 
+import every_model
 import numpy as np
 import pandas as pd
 import pytest
@@ -206,3 +207,28 @@ def test_each_check_fails_at_most_a_tenth_of_the_fitted_models_own_data(make):
         failures.update(np.compress(~table["ok"], table.index).tolist())
     print(make.__name__, dict(failures))
     assert max(failures.values(), default=0) <= 10
+
+
+@pytest.mark.parametrize("name", every_model.CASES)
+def test_every_kind_of_posterior_is_checked_or_says_why_not(name, pyplot):
+    posterior = every_model.sample(name)
+    if "disease" in name:
+        with pytest.raises(ValueError, match=r"WishartModel.*cross_validate"):
+            posterior.check()
+        return
+    table = posterior.check()
+    assert np.isfinite(table["value"]).all()
+    assert len(posterior.plot_check()) == len(table.index)
+    assert ("temporal correlation" in table.index) == (name == "space-time")
+
+
+def test_one_row_absent_cells_and_dates_are_checked():
+    alone = gm.ArealModel([3], [2], {}, intercept=priors.Normal(0, 1)).sample(rng=1).check()
+    assert alone["ok"].all(), alone
+    rng = np.random.default_rng(0)
+    table = CELLS.assign(y=counts(rng), day=pd.to_datetime(CELLS.year.astype(str)))
+    table = table.sample(frac=0.8, random_state=0)
+    model = gm.SpaceTimeModel(table, GRID, group=None, time="day", cases="y", population="e")
+    found = model.sample(rng=1).check()
+    assert abs(found.row("temporal correlation")["value"]) < 0.3
+    assert abs(found.row("spatial correlation")["value"]) < 0.1
