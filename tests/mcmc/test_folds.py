@@ -84,7 +84,7 @@ def test_censored_rows_leave_with_their_block_and_are_not_scored(monkeypatch):
     without = gm.ArealModel._without
     monkeypatch.setattr(gm.ArealModel, "_without", lambda m, k: seen.append(k) or without(m, k))
     with short_run():
-        found = gm.cross_validate(model, "spatial", draws=50, warmup=30, chains=1, rng=1)
+        found = gm.cross_validate(model, "spatial", draws=400, warmup=100, chains=1, rng=1)
     assert found.index == [*range(10), "all"]
     assert np.sum(seen, axis=0).max() == 1
     assert np.any(seen, axis=0)[table.groupby("area").y.transform("count") > 0].all()

@@ -104,7 +104,8 @@ def cross_validate(
     elif isinstance(folds, LeftOut):
         column = of_doubts(folds, data)
     elif hasattr(folds, "__len__") and getattr(folds, "shape", None) != ():
-        column = column_of(folds, *model._table(), len(is_scored), "folds")
+        argument = 'folds, besides "spatial",' if isinstance(folds, str) else "folds"
+        column = column_of(folds, *model._table(), len(is_scored), argument)
     else:
         column = at_random(folds, is_scored, rng)
     parts, tasks = [*held_out(column, is_scored), ("all", np.zeros_like(is_scored))], []
