@@ -38,6 +38,7 @@ nav:
       - reporting.md
   - Toolkit:
       - toolkit.md
+      - gradients.md
   - Reference: []  # filled by tools/manual.py
   - Methods:
       - benchmarks.md

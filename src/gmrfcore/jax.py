@@ -1,5 +1,7 @@
 """A sparse log determinant, solve and Gaussian density for JAX, with gradients."""
 
+from __future__ import annotations
+
 from typing import Any
 
 from ._support.extras import require
