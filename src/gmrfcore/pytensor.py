@@ -1,8 +1,8 @@
 """A sparse log determinant, solve and Gaussian density for PyTensor and PyMC, with gradients."""
 
-import re
 from __future__ import annotations
 
+import re
 from typing import Any
 
 import numpy as np
