@@ -1,13 +1,17 @@
 """Run the main job and each kernel on an installed gmrfcore that has no extras."""
 
+import os
 import tempfile
 from pathlib import Path
 
 import numpy as np
 
 import gmrfcore as gm
+from gmrfcore._band import VECTOR_BYTES
 
 assert "site-packages" in gm.__file__, "this is the checkout, and not an installed copy"
+print(f"Vectors have {VECTOR_BYTES} bytes")
+assert (VECTOR_BYTES == 8) == (os.environ.get("GMRFCORE_PLAIN_C") == "1"), "the wrong kind of build"
 labels = np.kron(np.arange(36).reshape(6, 6), np.ones((3, 3), int))
 lattice = gm.Lattice.from_labels(np.pad(labels, 3, constant_values=-1))
 expected = np.full(36, 200.0)

@@ -17,8 +17,8 @@ jobs:
       - uses: actions/setup-python@v5
         with:
           python-version: "3.12"
-      # pyproject.toml says what to build, and how to test each wheel.
-      - run: python -m pip install "cibuildwheel>=3,<4"
+      # pyproject.toml names the Pythons, Windows' compiler, and the test of each wheel.
+      - run: python -m pip install "cibuildwheel>=3.2.1,<4"
       - run: python -m cibuildwheel --output-dir wheelhouse
       - uses: actions/upload-artifact@v4
         with:

@@ -7,7 +7,7 @@
 
 #define ISA baseline
 #define TARGET
-#ifdef __GNUC__
+#ifdef SIMD_VECTORS
 #define VECTOR_BYTES 16
 #else
 #define VECTOR_BYTES 0
