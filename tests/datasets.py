@@ -20,10 +20,14 @@ GERMAN_CELL = 46.0
 
 
 def path(name):
-    """A file of the data. Without it a test is skipped, or in CI it fails."""
-    file = Path(os.environ.get("GMRFCORE_DATA", ROOT.parent / "shared/data")) / name
+    """A file of the data. Without it a test is skipped, or in CI it fails.
+
+    A CI that has no data says so with GMRFCORE_DATA=none.
+    """
+    folder = os.environ.get("GMRFCORE_DATA", ROOT.parent / "shared/data")
+    file = Path(folder) / name
     if not file.exists():
-        stop = pytest.fail if os.environ.get("CI") else pytest.skip
+        stop = pytest.fail if os.environ.get("CI") and folder != "none" else pytest.skip
         stop(f"{name} is not in GMRFCORE_DATA")
     return file
 
