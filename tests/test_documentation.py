@@ -35,7 +35,7 @@ LAYERS = [
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_code_runs_and_links_lead_somewhere(page, tmp_path, monkeypatch, pyplot):
     monkeypatch.chdir(tmp_path)
-    text = page.read_text()
+    text = page.read_text("utf-8")
     exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), {})
     assert all(
         (page.parent / link).exists() for link in re.findall(r"\]\((?!https:)([\w/.-]+)", text)
@@ -79,7 +79,7 @@ def test_the_public_interface_is_the_recorded_one():
 
 def imports_of(file, depth):
     """The folders and top modules of the package that a source file imports."""
-    text = file.read_text()
+    text = file.read_text("utf-8")
     if file.suffix != ".py":
         return set(re.findall(r"^from gmrfcore\.(\w+)", text, re.MULTILINE))
     nodes = [n for n in ast.walk(ast.parse(text)) if isinstance(n, ast.ImportFrom)]

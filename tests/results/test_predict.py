@@ -255,7 +255,8 @@ def test_a_file_has_no_unused_column_and_its_formula_is_never_run(tmp_path):
     assert b"Smith" not in path.read_bytes() and b"county" not in path.read_bytes()
     with zipfile.ZipFile(path) as file:
         members = {name: file.read(name) for name in file.namelist()}
-    for text in f"I(open('{marker}', 'w'))", "I(x.__class__)", "I(np.load(x))", "I([k for k in x])":
+    writing = f"I(open({str(marker)!r}, 'w'))"
+    for text in writing, "I(x.__class__)", "I(np.load(x))", "I([k for k in x])":
         header = members["header.json"].replace(b'"center(x)"', json.dumps(text).encode())
         with zipfile.ZipFile(path, "w") as file:
             for name, content in (members | {"header.json": header}).items():
