@@ -227,11 +227,11 @@ cdef class RivalMove:
         for k in range(self.pairs.shape[0]):
             # The ratio may be anything, or held by the priors. The sum's sd is sqrt(2 / n).
             spread = 4 * random_standard_uniform(bits)
-            self._try(k, spread * random_standard_normal(bits), 0, bits)
+            self._attempt(k, spread * random_standard_normal(bits), 0, bits)
             spread = 2.4 * sqrt(2.0 / self.n_groups[k])
-            self._try(k, 0, spread * random_standard_normal(bits), bits)
+            self._attempt(k, 0, spread * random_standard_normal(bits), bits)
 
-    cdef void _try(
+    cdef void _attempt(
         self, Py_ssize_t k, double in_ratio, double in_sum, bitgen_t* bits
     ) noexcept nogil:
         cdef double* theta = self.at.trial.theta
