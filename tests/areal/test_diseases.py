@@ -87,7 +87,7 @@ def test_multivariate_matches_importance_sampling(kind, route):
         gm.ArealModel(*counts(), terms, intercept=INTERCEPT, coef=COEF, **options), route
     )
 
-    rhos, copies = unit_copies(kind, 3, rng, {"BYM2": 1000, "ProperCAR": 9000}.get(kind, 4000))
+    rhos, copies = unit_copies(kind, 3, rng, {"BYM2": 2000, "ProperCAR": 9000}.get(kind, 4000))
     correlations, precisions = lkj(1.5, 3, len(rhos), rng), rng.gamma(5, size=(len(rhos), 3))
     u = copies @ np.linalg.cholesky(correlations).swapaxes(1, 2) / np.sqrt(precisions)[:, None]
     betas = rng.normal([0.2, 0.1, 0.1], [0.4, 0.3, 0.3], (len(rhos), 3))

@@ -1,8 +1,11 @@
 """The band kernels against dense algebra, and the ordering."""
 
+import os
+
 import datasets
 import numpy as np
 import pytest
+from numpy._core._multiarray_umath import __cpu_features__
 from scipy import sparse
 
 import gmrfcore as gm
@@ -20,6 +23,15 @@ def band_matrix(n, bandwidth, rng):
 def bandwidth(matrix, order):
     entries = sparse.coo_array(sparse.csr_array(matrix)[order][:, order])
     return np.abs(entries.row - entries.col).max(initial=0)
+
+
+def test_kernels_take_the_widest_vectors_that_numpy_finds():
+    def has(*features):
+        return all(__cpu_features__.get(name) for name in features)
+
+    widest = 64 if has("AVX512F", "AVX512DQ") else 32 if has("AVX2", "FMA3") else 16
+    cap = {"baseline": 16, "avx2": 32}.get(os.environ.get("GMRFCORE_SIMD"), 64)
+    assert _band.VECTOR_BYTES in (min(widest, cap), 8)  # plain C has one double
 
 
 @pytest.mark.parametrize(
