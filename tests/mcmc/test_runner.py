@@ -14,6 +14,7 @@ import small_lattices as small
 from montecarlo import short_run
 
 import gmrfcore as gm
+from gmrfcore._support.threads import map_on_threads
 from gmrfcore.areal.joint import LatentChain
 from gmrfcore.mcmc import draws, jobs
 from gmrfcore.results import convergence
@@ -103,6 +104,24 @@ def test_ctrl_c_does_not_wait_for_a_slow_start(monkeypatch):
     monkeypatch.setattr(LatentChain, "_scatter", endless)
     with pytest.raises(KeyboardInterrupt):
         gm.ArealModel([3, 9], [5, 5], {"v": gm.effects.IID()}).sample(rng=1, n_jobs=1)
+    assert_no_thread_is_left()
+
+
+def test_ctrl_c_stops_long_tasks_though_it_wakes_no_lock():
+    """As on Windows. A real signal would wake the waiting thread on other systems."""
+    finished = []
+
+    def task(_, poll):
+        time.sleep(0.1)
+        _thread.interrupt_main()
+        for _ in range(1000):
+            time.sleep(0.01)
+            poll()
+        finished.append(True)
+
+    with pytest.raises(KeyboardInterrupt):
+        map_on_threads(task, [0], 1)
+    assert not finished
     assert_no_thread_is_left()
 
 

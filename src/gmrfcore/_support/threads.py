@@ -3,7 +3,7 @@
 import contextlib
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import CancelledError, ThreadPoolExecutor
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
 from typing import TypeVar
 
 from .blas import limit_new_thread, one_blas_thread
@@ -36,6 +36,13 @@ def thread_pool(n_threads: int) -> Iterator[ThreadPoolExecutor]:
                 thread.join()
 
 
+def result_of(future: "Future[_Result]") -> _Result:
+    """Wait in short spells, since on Windows Ctrl-C does not end a wait for a lock."""
+    while not future.done():
+        wait([future], 0.2)
+    return future.result()
+
+
 def map_on_threads(
     task: Callable[[_Item, Poll], _Result], items: Iterable[_Item], n_threads: int
 ) -> list[_Result]:
@@ -48,6 +55,7 @@ def map_on_threads(
 
     with thread_pool(n_threads) as pool:
         try:
-            return list(pool.map(lambda item: task(item, poll), items))
+            pending = [pool.submit(task, item, poll) for item in items]
+            return [result_of(future) for future in pending]
         finally:
             wanted = False

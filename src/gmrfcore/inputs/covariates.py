@@ -125,7 +125,8 @@ class File(str):
 
 def is_path(text: str) -> bool:
     """Whether text names a raster, and not a level or a column."""
-    return os.path.exists(text) or bool(re.fullmatch(_PATH, text, re.IGNORECASE))
+    is_there = os.path.isfile(text) or os.path.isdir(text)  # on Windows, "aux" and "nul" exist
+    return is_there or bool(re.fullmatch(_PATH, text, re.IGNORECASE))
 
 
 def _is_file(item: object, names: list[Label]) -> bool:

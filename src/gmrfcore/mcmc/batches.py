@@ -11,6 +11,7 @@ from scipy import special
 from .._support import checks
 from .._support.blas import one_blas_thread
 from .._support.checks import warn
+from .._support.threads import result_of
 from .._support.types import Floats, Seed
 from ..inputs.columns import Column
 from ..model.observations import Observations
@@ -179,7 +180,7 @@ def _map(
         try:
             pending = [executor.submit(function, *call) for call in calls] if executor else []
             for future in pending:
-                results.append(future.result())
+                results.append(result_of(future))
                 bar.update()
         except Exception as error:
             if not jobs.lost_its_workers(error):
