@@ -1,10 +1,11 @@
-"""A checkpoint that cannot be written does not cost the run."""
+"""A checkpoint that cannot be written does not cost the run, nor does another system's rounding."""
 
 import errno
 import os
 import warnings
 from pathlib import Path
 
+import numpy as np
 import pytest
 from every_model import assert_identical, sample
 
@@ -91,3 +92,14 @@ def test_a_mistaken_path_is_refused(tmp_path):
         sample("areal", checkpoint=tmp_path / "typo" / "run")
     with pytest.raises(IsADirectoryError):
         sample("areal", checkpoint=tmp_path)
+
+
+def test_the_last_bits_of_a_cell_size_are_forgiven(tmp_path):
+    def fit(cell_size):
+        lattice = gm.Lattice.from_labels([[0, 1], [2, 3]], cell_size=cell_size)
+        model = gm.LatticeModel([4, 9, 2, 20], [11] * 4, lattice, range=3)
+        return model.sample(5, warmup=5, chains=1, checkpoint=tmp_path / "run")["risk"]
+
+    np.testing.assert_array_equal(fit(1.1), fit(1.1 + 1e-13))
+    with pytest.raises(ValueError, match="other data"):
+        fit(1.1 + 1e-9)

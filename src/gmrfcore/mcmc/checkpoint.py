@@ -2,6 +2,8 @@
 
 import contextlib
 import hashlib
+import itertools
+import math
 import os
 import time
 from pathlib import Path
@@ -18,6 +20,11 @@ from .jobs import Job
 
 INTERVAL_SECONDS = 2.0
 _MODEL = "data, model or method"
+_MOST_ULPS = 4096
+
+
+class Inexact(float):
+    """A number in an identity whose last bits depend on the system, or on a library's version."""
 
 
 class Checkpoint:
@@ -102,7 +109,7 @@ class Checkpoint:
 def is_of(identity: Tree, sampler: Sampler) -> bool:
     """Whether a stored identity is that of this sampler's posterior and method."""
     found = identity.get(_MODEL)
-    return found == digest(sampler.identity()) or any(
+    return found in _near_digests(sampler.identity()) or any(
         found == digest(former) for former in sampler.former_identities()
     )
 
@@ -137,6 +144,17 @@ def digest(value: object) -> str:
     else:
         data = repr(value).encode()
     return hashlib.sha256(data).hexdigest()
+
+
+def _near_digests(value: object) -> list[str]:
+    """The digests that this may have had elsewhere. Its inexact numbers err together."""
+    if isinstance(value, Inexact):
+        return [digest(value + k * math.ulp(value)) for k in range(-_MOST_ULPS, _MOST_ULPS + 1)]
+    if not (isinstance(value, list | tuple) and value):
+        return [digest(value)]
+    parts = [_near_digests(part) for part in value]
+    rows = itertools.islice(zip(*map(itertools.cycle, parts), strict=True), max(map(len, parts)))
+    return [hashlib.sha256(",".join(row).encode()).hexdigest() for row in rows]
 
 
 def _rounded(numbers: np.ndarray) -> np.ndarray:

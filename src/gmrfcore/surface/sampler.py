@@ -10,6 +10,7 @@ from .._support.memory import memory_limit
 from .._support.types import Identity, Ints
 from ..lattice.padding import Padding
 from ..mcmc.chain import Sampler
+from ..mcmc.checkpoint import Inexact
 from ..model.problem import Problem
 from ..model.study import Study
 from ..results.totals import SurfaceTotals
@@ -88,7 +89,7 @@ class LatticeSampler(Sampler):
         kept = kept if self.surface_draws is None else self.surface_draws
         return (
             [part.identity() for part in (data.observations, fixed, problem.hyper)],
-            (lattice.shape, lattice.cell_size, nodes, lattice.weights[:, nodes]),
+            (lattice.shape, Inexact(lattice.cell_size), nodes, lattice.weights[:, nodes]),
             (field.spectrum.name, field.spectrum.proxy, kept),
             on_nodes,
             *(data.layers.pixels.identity() if data.layers.pixels else ()),
@@ -116,7 +117,13 @@ def _identity_of(problem: Problem) -> Identity:
     data, lattice, layers = problem.data, problem.field.lattice, problem.data.layers
     return (
         [part.identity() for part in (data.observations, data.regression, problem.hyper)],
-        (lattice.shape, lattice.cell_size, lattice.weights, data.kind, sorted(data.shared)),
+        (
+            lattice.shape,
+            Inexact(lattice.cell_size),
+            lattice.weights,
+            data.kind,
+            sorted(data.shared),
+        ),
         (problem.field.spectrum.name, problem.field.spectrum.proxy),
         (layers.on_nodes, layers.on_pieces, layers.pixels.identity() if layers.pixels else ()),
         [
