@@ -53,7 +53,7 @@ def test_windows_match_dense_algebra():
         np.argwhere(LATTICE.inside),
         LATTICE.weights[:, LATTICE.inside.ravel()].toarray(),
     )
-    prior = 1 + 0.05 ** (spatial.distance_matrix(nodes, nodes) / 10) / 4
+    prior = 1 + 0.05 ** (spatial.distance.cdist(nodes, nodes) / 10) / 4
     gain = prior @ weights.T @ np.linalg.inv(weights @ prior @ weights.T + 0.04 * np.eye(17))
     surface, sd = posterior.surface, np.sqrt(np.diag(prior - gain @ weights @ prior))
     assert surface.mean.shape == LATTICE.shape

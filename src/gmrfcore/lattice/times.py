@@ -9,7 +9,7 @@ import numpy as np
 from .._support.types import Array, Ints, Label
 
 _DATE = r"(?<!\d)((?:1[6-9]|2[0-2])\d\d)(?:[-_.]?(0[1-9]|1[0-2])(?:[-_.]?([0-3]\d))?)?(?!\d)"
-_DAY = np.timedelta64(1, "D")
+_DAY, _MONTH = np.timedelta64(1, "D"), np.timedelta64(1, "M")
 # Dates that are this many days apart stand for a year, a quarter or a month, in months.
 _MONTHS_BY_GAP = {360: 12, 89: 3, 28: 1}
 
@@ -92,8 +92,8 @@ def _spans(times: list[Any]) -> Array:
     months = next((n for days, n in _MONTHS_BY_GAP.items() if is_years or gap >= days * _DAY), 0)
     if months:
         starts = starts.astype("M8[M]")
-        starts -= starts.astype(np.int64) % months
-        return np.array([starts, starts + months]).astype("M8[s]")
+        starts -= starts.astype(np.int64) % months * _MONTH
+        return np.array([starts, starts + months * _MONTH]).astype("M8[s]")
     starts = starts.astype("M8[D]") if gap >= _DAY else starts
     return np.array([starts, starts + gap]).astype("M8[s]")
 
@@ -108,6 +108,6 @@ def _instant(time: Any) -> np.datetime64:
     if time != time:  # pandas' NaT
         return np.datetime64("NaT", "s")
     month = np.datetime64(f"{time.year:04}-{time.month:02}")
-    day = min(month + (time.day - 1) * _DAY, (month + 1) - _DAY)
+    day = min(month + (time.day - 1) * _DAY, (month + _MONTH) - _DAY)
     hour, minute, second = (getattr(time, key, 0) for key in ("hour", "minute", "second"))
     return day + np.timedelta64(3600 * hour + 60 * minute + second, "s")

@@ -99,7 +99,7 @@ class _Tile:
 
 
 def _stacked(blocks: list[Floats], columns: list[Ints], width: int) -> sparse.csr_array:
-    own = sparse.block_diag(blocks, "csr")
+    own = sparse.block_diag([sparse.coo_array(blocks[0]), *blocks[1:]], "csr")
     matrix = sparse.csr_array(
         (own.data, np.concatenate(columns)[own.indices], own.indptr), (own.shape[0], width)
     )
