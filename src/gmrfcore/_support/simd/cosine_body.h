@@ -6,11 +6,13 @@
 #if VECTOR_BYTES
 #define LANES (VECTOR_BYTES / REAL_BYTES)
 typedef real vec __attribute__((vector_size(VECTOR_BYTES), aligned(REAL_BYTES), may_alias));
+/* In Microsoft's layout, a struct that is not packed takes the alignment of a whole vector. */
+typedef struct __attribute__((packed, aligned(REAL_BYTES))) { vec re, im; } cvec;
 #else
 #define LANES 1
 typedef real vec;
-#endif
 typedef struct { vec re, im; } cvec;
+#endif
 
 #if LANES == 2
 #define LOW 0, 2
