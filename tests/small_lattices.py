@@ -120,6 +120,6 @@ def assert_forces_are_the_gradient(chain):
 
     gradient = np.concatenate(density.forces(*parts(position)))
     gradient[:-n_scales] -= position[:-n_scales]
-    steps = np.eye(len(position)) / 512
-    differences = 256 * np.array([potential(position + h) - potential(position - h) for h in steps])
+    steps = np.eye(len(position)) / 2048
+    differences = [1024 * (potential(position + h) - potential(position - h)) for h in steps]
     np.testing.assert_allclose(gradient, differences, atol=0.005, rtol=1e-3)
