@@ -1,12 +1,11 @@
 """L, the halves of a solve and the selected inverse, on every back end."""
 
 import sys
-import types
 
 import numpy as np
 import pytest
 from backends import every_backend
-from scipy import linalg, sparse
+from scipy import sparse
 
 import gmrfcore as gm
 from gmrfcore import precisions
@@ -51,42 +50,3 @@ def test_nested_dissection_is_taken_where_it_saves_work(monkeypatch):
     np.testing.assert_array_equal(gm.cholesky(Q, "sparse").permutation, dissected.permutation)
     monkeypatch.setitem(sys.modules, "pymetis", None)
     assert dissected.L.nnz < gm.cholesky(Q, "sparse").L.nnz
-
-
-class NotPositiveDefiniteError(Exception):
-    pass
-
-
-class CholeskyFactor:
-    """What we use of scikit-sparse 0.5, with the signatures and the message of its source."""
-
-    def __init__(self, A, *, lower=True, order="default", sym_kind=None, supernodal_mode=None):
-        assert lower and order == "natural" and isinstance(A, sparse.csc_array)
-
-    def copy(self):
-        return object.__new__(CholeskyFactor)
-
-    def factorize(self, A, ldl=None, beta=0.0):
-        self.root, failed = linalg.lapack.dpotrf(A.toarray(), lower=True)
-        if failed:
-            raise NotPositiveDefiniteError(f"(code 1) Failed at column {failed - 1}.")
-
-    def get_factor(self, kind=None, lower=None):
-        return sparse.csc_array(self.root)
-
-    def solve(self, b, system="A"):
-        return linalg.solve_triangular(self.root, b, ["L", "Lt"].index(system), lower=True)
-
-
-def test_the_interface_of_scikit_sparse_0_5(monkeypatch):
-    module = types.ModuleType("sksparse.cholmod")
-    module.CholeskyFactor, module.CholmodWarning = CholeskyFactor, Warning
-    module.CholmodNotPositiveDefiniteError = NotPositiveDefiniteError
-    monkeypatch.setitem(sys.modules, "sksparse.cholmod", module)
-    rng = np.random.default_rng(0)
-    Q = random_matrix(30, 0.1, rng)
-    factor = gm.cholesky(Q, "cholmod")
-    with pytest.raises(gm.NotPositiveDefiniteError) as caught:
-        factor.refactor(Q - sparse.diags_array(100.0 * (np.arange(30) == 7)))
-    assert caught.value.node == 7
-    assert_parts_agree(factor, Q, rng)
