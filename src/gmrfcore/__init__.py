@@ -1,4 +1,12 @@
-"""Gaussian Markov random fields and Bayesian disease mapping."""
+"""Gaussian Markov random fields and Bayesian disease mapping.
+
+For a continuous risk surface, start at `Lattice` and `LatticeModel`; for a risk by area, at `Graph`
+and `ArealModel`. A model's ``sample`` returns a `Posterior`. `cholesky` and `GMRF` are the sparse
+algebra beneath them.
+"""
+
+import importlib as _importlib
+import typing as _typing
 
 from . import effects, families, precisions, priors
 from .areal.model import ArealModel
@@ -21,7 +29,7 @@ from .surface.source import Source
 from .wishart.distribution import GWishart
 from .wishart.model import WishartModel
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "GMRF",
@@ -50,3 +58,11 @@ __all__ = [
     "sample_all",
     "simulate",
 ]
+
+if not _typing.TYPE_CHECKING:  # a type checker would take it to mean that every name exists
+
+    def __getattr__(name: str) -> object:
+        """The modules that need another library are imported on first use."""
+        if name in ("jax", "pytensor"):
+            return _importlib.import_module(f"{__name__}.{name}")
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

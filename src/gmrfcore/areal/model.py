@@ -1,5 +1,8 @@
 """`ArealModel`: counts by area, and a list of random effects."""
 
+from __future__ import annotations
+
+import dataclasses
 import itertools
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
@@ -7,6 +10,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
 
 from .. import priors
 from .._support import checks
@@ -54,6 +58,7 @@ class ArealModel(base.Model):
         Effects from `gmrfcore.effects` by name. One named ``u`` gives the draws ``u``,
         ``u_precision`` and, where it has one, ``u_rho``.
     covariates : dict, DataFrame or array, optional
+        Numbers or categories for each row, by name.
         With `data`, also a list of names, or a formula such as ``"sex * C(age)"``.
     intercept : bool or Normal
         True gives it a flat prior.
@@ -151,7 +156,12 @@ class ArealModel(base.Model):
         pilot: bool = False,
         ess: int | None = None,
     ) -> Posterior:
-        """Draw from the posterior. The run options are those of `LatticeModel.sample`.
+        """Draw from the posterior, and return a `Posterior`.
+
+        The options that every model has, such as `draws`, `ess`, `chains`, `rng` and `checkpoint`,
+        are those of `LatticeModel.sample`. By default each chain makes 1,000 draws, and the run
+        is doubled, up to 16,000, while the chains have not converged. The papers' samplers make
+        5,000.
 
         Parameters
         ----------
@@ -221,20 +231,26 @@ class ArealModel(base.Model):
     def _table(self) -> tuple[Array, Mapping[str, Column]]:
         return next(iter(self._rows.values())), self._problem.data.columns
 
+    def _neighbours(self) -> tuple[str, sparse.csr_array] | None:
+        """The key of the first column that runs over a graph, and that graph's adjacency."""
+        for graph, (key, own) in itertools.product(self._graphs, self._table()[1].items()):
+            if own.role == "area" and own.levels.tolist() == graph.ids.tolist():
+                return key, graph.adjacency
+        return None
+
     def _sites(self) -> Sites:
-        areas = [own for own in self._problem.data.columns.values() if own.role == "area"]
-        for graph, column in itertools.product(self._graphs, areas):
-            if column.levels.tolist() == graph.ids.tolist():
-                return Sites.of_graph(column.codes, graph.adjacency)
-        raise ValueError(
-            'folds="spatial" needs an effect with a graph. Give a label for each row instead.'
-        )
+        if not (found := self._neighbours()):
+            raise ValueError(
+                'folds="spatial" needs an effect with a graph. Give a label for each row instead.'
+            )
+        return Sites.of_graph(self._table()[1][found[0]].codes, found[1])
 
     def _context(self, run: Run) -> Context:
         problem = self._problem
         context = base.basic_context(
             self._observations, self._rows, problem.hyper.constants, problem.regression
         )
-        context.description = Description.of(problem, self._names, next(iter(self._rows.values())))
+        description = Description.of(problem, self._names, next(iter(self._rows.values())))
+        context.description = dataclasses.replace(description, neighbours=self._neighbours())
         base.label_components(context, problem)
         return context

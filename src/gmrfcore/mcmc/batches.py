@@ -1,5 +1,7 @@
 """Many fits at once: batches of models, and cross-validation."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from typing import Any, TypeVar
@@ -16,11 +18,12 @@ from .._support.types import Floats, Seed
 from ..inputs.columns import Column
 from ..model.observations import Observations
 from ..results import convergence, criteria
+from ..results.layout import column_of
 from ..results.leaving import LeftOut
 from ..results.posterior import Posterior, risk_rows
 from ..results.table import Table
 from . import jobs, runner
-from .folds import at_random, by_label, held_out, of_doubts
+from .folds import at_random, held_out, of_doubts
 from .model import Model
 
 _Result = TypeVar("_Result")
@@ -37,6 +40,11 @@ def sample_all(
     """Sample each model, with a seed of its own. Other keywords go to their ``sample``.
 
     On an executor each fit is one task. The draws are those of a run without it.
+
+    Returns
+    -------
+    list of Posterior
+        In the order of `models`.
 
     Examples
     --------
@@ -97,7 +105,7 @@ def cross_validate(
     elif isinstance(folds, LeftOut):
         column = of_doubts(folds, data)
     elif hasattr(folds, "__len__") and getattr(folds, "shape", None) != ():
-        column = by_label(folds, *model._table(), len(is_scored))
+        column = column_of(folds, *model._table(), len(is_scored), "folds")
     else:
         column = at_random(folds, is_scored, rng)
     parts, tasks = [*held_out(column, is_scored), ("all", np.zeros_like(is_scored))], []

@@ -1,6 +1,9 @@
 """The rule that a run must meet, and the warning when it does not."""
 
+from __future__ import annotations
+
 import math
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import special
@@ -8,13 +11,20 @@ from scipy import special
 from .._support.checks import warn
 from .._support.types import Array, Floats
 from . import diagnostics
-from .posterior import Posterior
+
+if TYPE_CHECKING:
+    from .posterior import Posterior
 
 _USUAL_RHAT, _MOST_RHAT = 1.01, 1.1
 
 
 class ConvergenceWarning(UserWarning):
-    """The chains disagree, or have too few effective draws."""
+    """The chains disagree, or have too few effective draws.
+
+    `sample` gives it, and still returns the posterior. The message names the quantities at fault,
+    and something to try. To make it an error, call
+    ``warnings.simplefilter("error", gm.ConvergenceWarning)``.
+    """
 
 
 def limits(posterior: Posterior) -> tuple[float, int]:

@@ -1,5 +1,7 @@
 """`Posterior`: the draws of any model."""
 
+from __future__ import annotations
+
 import html
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -11,9 +13,12 @@ from numpy.typing import ArrayLike
 from .._support import checks
 from .._support.checks import warn
 from .._support.types import Array, Axes, DataFrame, FilePath, Floats, Panels, Polygons, Seed
+from ..graph import Graph
 from ..model.observations import Observations
 from . import (
     aggregation,
+    check_plots,
+    checking,
     criteria,
     curves,
     derived,
@@ -39,12 +44,24 @@ from .table import Table
 class Posterior(Mapping[str, Array]):
     """Draws from a posterior. ``posterior[name]`` is an array (chain, draw, ...).
 
+    A model's ``sample`` returns one. Print it for an overview; ``list(posterior)`` has the names.
+    Methods such as `Posterior.select` return a new posterior, and leave this one as it is.
+
     Attributes
     ----------
     stats : dict of arrays (chain, draw, ...)
         What the sampler reports, such as ``acceptance``.
     info : dict
         The model, the method, the length of warm-up and the seconds that sampling took.
+
+    Examples
+    --------
+    >>> import gmrfcore as gm
+    >>> posterior = gm.ArealModel([200, 200], [100, 100], {}).sample(rng=1)
+    >>> posterior["risk"].shape
+    (4, 1000, 2)
+    >>> posterior.mean("risk").round(1)
+    array([2., 2.])
     """
 
     def __init__(
@@ -57,6 +74,7 @@ class Posterior(Mapping[str, Array]):
         self._draws, self._context = dict(draws), context
         self.stats, self.info = stats or {}, info or {}
         self._suspects: dict[str, tuple[Array, Floats, Floats]] = {}
+        self._whole: Posterior | None = None  # if this is one of its several sources
         self._screens: dict[str, diagnostics.Screen] = {}
         self._diagnostics: dict[str, tuple[Floats, Floats]] = {}
 
@@ -110,7 +128,7 @@ class Posterior(Mapping[str, Array]):
         return self._context.surface
 
     def mean(self, name: str = "risk") -> Floats:
-        """The posterior mean."""
+        """The posterior mean of a quantity: an array with the shape of one draw."""
         return derived.mean(self._drawn(name))
 
     def exceedance(self, threshold: float | None = None, name: str = "risk") -> Floats:
@@ -178,7 +196,7 @@ class Posterior(Mapping[str, Array]):
             raise ValueError(f"frame already has a column {taken!r}; drop or rename it.")
         return (frame.with_columns if checks.is_polars(frame) else frame.assign)(**columns)
 
-    def select(self, **labels: object) -> "Posterior":
+    def select(self, **labels: object) -> Posterior:
         """The posterior of the rows that have these values, in columns that the model used.
 
         So ``posterior.select(year=2020, sex="F").plot_regions(polygons=districts)`` maps one
@@ -195,12 +213,13 @@ class Posterior(Mapping[str, Array]):
             source = labels.pop("source")
             (draws, own), (stats, _) = (context.of_source(k, source) for k in (self, self.stats))
             chosen = Posterior(draws, own, stats, dict(self.info))
+            chosen._whole = self if context.sources else self._whole
             return chosen.select(**labels) if labels else chosen
         arrays, context = self._context.select(self.stats | self._draws, labels)
         draws, stats = ({name: arrays[name] for name in part} for part in (self, self.stats))
         return Posterior(draws, context, stats, dict(self.info))
 
-    def predict(self, data: DataFrame, *, rng: Seed = None) -> "Posterior":
+    def predict(self, data: DataFrame, *, rng: Seed = None) -> Posterior:
         """The posterior of new rows: other covariates, new levels, or later times.
 
         A node that was fitted keeps its draws. A new level or time is drawn from its effect's
@@ -233,7 +252,7 @@ class Posterior(Mapping[str, Array]):
         draws, context = predicting.predict(self, self._context, data, checks.generator(rng))
         return Posterior(draws, context, info=dict(self.info))
 
-    def curve(self, name: str, at: ArrayLike | None = None) -> "Posterior":
+    def curve(self, name: str, at: ArrayLike | None = None) -> Posterior:
         """The posterior of a smooth, a walk or an autoregression at some values of its column.
 
         It has the same name, is on the link's scale, and leaves out any `weights`. By default a
@@ -246,7 +265,7 @@ class Posterior(Mapping[str, Array]):
 
     def derive(
         self, name: str, draws: ArrayLike, *, dims: str | Sequence[str] | None = None
-    ) -> "Posterior":
+    ) -> Posterior:
         """The same posterior with one more quantity, such as a rank or a ratio of rates.
 
         Parameters
@@ -269,7 +288,9 @@ class Posterior(Mapping[str, Array]):
         """
         taken = [*self, *self.stats]
         values, context = deriving.derive(name, draws, dims, self._size, taken, self._context)
-        return Posterior(self._draws | {name: values}, context, dict(self.stats), dict(self.info))
+        result = Posterior(self._draws | {name: values}, context, dict(self.stats), dict(self.info))
+        result._whole = self._whole
+        return result
 
     def aggregate(
         self,
@@ -278,7 +299,7 @@ class Posterior(Mapping[str, Array]):
         by: ArrayLike | str | Sequence[str] | None = None,
         weights: str | None = None,
         standard: Mapping[str, Any] | None = None,
-    ) -> "Posterior":
+    ) -> Posterior:
         """The risks and the cases of other polygons, or of groups of rows.
 
         Risks are weighted by the cases expected. Measurements are weighted by `expected`, or on a
@@ -364,7 +385,10 @@ class Posterior(Mapping[str, Array]):
         )
 
     def loo(self) -> Table:
-        """Each row's prediction from all the others, without refits, for an area-level model.
+        """Each row's prediction from all the others, without refits.
+
+        With several sources, a row's label is (source, row). Events are scored as the counts of the
+        map's regions.
 
         Returns
         -------
@@ -375,6 +399,43 @@ class Posterior(Mapping[str, Array]):
         """
         leaving.warn_of_doubts(table := leaving.loo(self))
         return table
+
+    def check(
+        self,
+        *,
+        graph: Graph | None = None,
+        area: ArrayLike | str | None = None,
+        time: ArrayLike | str | None = None,
+    ) -> Table:
+        """Look for what is wrong with the fit, and say what to try.
+
+        It checks convergence; the calibration, dispersion, zeros and outliers of the predictions
+        of `loo`; correlation left over space and time; and whether a prior drives its quantity.
+        A posterior knows only the map and the columns that its model used, so to find an effect
+        that was left out, give those that it lacks.
+
+        Parameters
+        ----------
+        graph : Graph, optional
+            The neighbours of the areas.
+        area, time : str or array_like, optional
+            The name of a column that the model used, or a label for each row.
+
+        Returns
+        -------
+        Table
+            A row for each check that applies: its ``value``, whether it is ``ok``, and if not,
+            ``advice``.
+
+        Examples
+        --------
+        >>> import gmrfcore as gm
+        >>> cases = [22, 31, 18, 25, 27, 19, 250, 24, 21, 29]
+        >>> checks = gm.ArealModel(cases, [25] * 10, {}).sample(rng=1).check()
+        >>> checks.row("convergence")["ok"], checks.row("dispersion")["ok"]
+        (True, False)
+        """
+        return checking.check(self, graph, area, time)
 
     def dic(self) -> dict[str, float]:
         """``dic``, and the effective number of parameters ``p_dic`` at the mean predictor."""
@@ -395,14 +456,11 @@ class Posterior(Mapping[str, Array]):
         )
         result["se"] = math.hypot(*(own["se"] for own in parts))
         n_all = sum(own._data().informative.sum() for own in sources)
-        has_loo = self._context.description and self._context.description.latent_prior
-        better = "compare_models" if has_loo else "cross_validate"
+        better = "compare_models" if leaving.has_loo(self) else "cross_validate"
         if n_rows := np.count_nonzero(penalties > 0.4):
             warn(
                 f"WAIC is unreliable here: the variance of the log likelihood exceeds 0.4 for "
-                f"{n_rows:,} of {n_all:,} observations."
-                + f" Compare models with gmrfcore.{better}."
-                * (len(sources) == 1)
+                f"{n_rows:,} of {n_all:,} observations. Compare models with gmrfcore.{better}."
             )
         return result
 
@@ -424,7 +482,7 @@ class Posterior(Mapping[str, Array]):
         saving.save(path, self._draws, self._context, self.stats, self.info)
 
     @classmethod
-    def load(cls, path: FilePath) -> "Posterior":
+    def load(cls, path: FilePath) -> Posterior:
         """Read a file from `save`. No code in it is run."""
         return cls(*saving.load(path))
 
@@ -545,6 +603,18 @@ class Posterior(Mapping[str, Array]):
         )
         return plots.fit(self._data(), np.array([lower, mean, upper]), ax)
 
+    def plot_check(
+        self,
+        *,
+        graph: Graph | None = None,
+        area: ArrayLike | str | None = None,
+        time: ArrayLike | str | None = None,
+        ax: Panels | None = None,
+    ) -> Array:
+        """Draw each row of `check` on one sheet. Returns an array of Axes, one for each."""
+        self._context.require_one_source()
+        return check_plots.sheet(checking.findings(self, graph, area, time)[0], ax)
+
     def plot_trace(
         self, names: str | Sequence[str] | None = None, *, ax: Panels | None = None
     ) -> Array:
@@ -602,10 +672,10 @@ class Posterior(Mapping[str, Array]):
         _, *others = self._suspects.get(name, ([], [], []))
         return np.r_[rhat, others[0]], np.r_[ess, others[1]]
 
-    def _each_source(self) -> list["Posterior"]:
+    def _each_source(self) -> list[Posterior]:
         return [self.select(source=name) for name in self._context.sources] or [self]
 
-    def _holder(self, name: str) -> tuple["Posterior", str]:
+    def _holder(self, name: str) -> tuple[Posterior, str]:
         """That of a source which has these draws, and its name for them."""
         for source, (names, _) in self._context.sources.items():
             for own in (own for own, key in names.items() if key == name):
