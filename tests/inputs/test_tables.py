@@ -213,7 +213,8 @@ def test_dates_in_any_container_are_the_same_times():
             **SHORT
         )
         assert str(posterior.coords["g_id"][2]).startswith("2020-03-31")
-        np.testing.assert_array_equal(posterior.select(time="2020-04").mean(), posterior.mean()[2:])
+        april = posterior.select(time="2020-04")
+        np.testing.assert_array_equal(april["risk"], posterior["risk"][..., 2:])
     with pytest.raises(ValueError, match="could mean"):
         posterior.select(time=2020)
     with pytest.raises(TypeError, match="must all be dates"):

@@ -128,7 +128,7 @@ def test_the_order_of_the_diseases_does_not_matter():
     table, found = long_table(sites="abc"), []
     for order in "abc", "cab":
         own = table.assign(site=pd.Categorical(table.site, list(order)))
-        posterior, back = fit(model_of(own, range=3), 1500), np.argsort(list(order))
+        posterior, back = fit(model_of(own, range=3), 4000), np.argsort(list(order))
         pairs = posterior["outcome_correlation"][:, :, back][..., back][..., *np.triu_indices(3, 1)]
         logs = np.log([*posterior["risk"].T, *posterior["precision"][..., back].T]).T
         found.append(np.concatenate([logs, pairs], -1))
