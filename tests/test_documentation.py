@@ -144,7 +144,7 @@ def test_help_prints_signatures_that_can_be_read():
 
 def imports_of(file, depth):
     """The folders and top modules of the package that a source file imports."""
-    text = file.read_text()
+    text = file.read_text("utf-8")
     if file.suffix != ".py":
         return set(re.findall(r"^from gmrfcore\.(\w+)", text, re.MULTILINE))
     nodes = [n for n in ast.walk(ast.parse(text)) if isinstance(n, ast.ImportFrom)]
