@@ -12,6 +12,8 @@ from scipy import special, stats
 import gmrfcore as gm
 from gmrfcore import effects, priors
 from gmrfcore.areal import joint
+from gmrfcore.areal.survey import bent_normal
+from gmrfcore.mcmc.adaptation import bend
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -158,3 +160,18 @@ def test_rounding_never_lifts_the_density():
     assert (
         np.isfinite(levelled[logs < 24]).all() and levelled.max() < levelled[logs < 24].max() + 0.5
     )
+
+
+def test_a_bent_normal_is_recovered_from_its_densities_and_a_poor_fit_is_refused():
+    bends, centre, root = (
+        np.array([0.3, -0.4]),
+        np.array([0.1, -0.2]),
+        np.array([[0.5, 0], [0.2, 0.4]]),
+    )
+    points = np.random.default_rng(0).normal(0, 0.6, (100, 2))
+    values = stats.multivariate_normal(centre, root @ root.T).logpdf(bend(points, bends))
+    found = bent_normal(points, values + points @ bends)
+    for own, truth in zip(found, (bends, centre, root), strict=True):
+        np.testing.assert_allclose(own, truth, atol=0.01)
+    assert bent_normal(points, values + np.sin(8 * points[:, 0])) is None
+    assert bent_normal(points[:8], values[:8]) is None

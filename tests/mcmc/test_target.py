@@ -6,7 +6,7 @@ import small_lattices as small
 
 import gmrfcore as gm
 from gmrfcore import effects
-from gmrfcore.mcmc import runner
+from gmrfcore.mcmc import runner, stages
 from gmrfcore.results import convergence
 from gmrfcore.results.context import Context
 
@@ -32,6 +32,7 @@ def test_the_run_stops_soon_after_the_slowest_quantity_has_enough(name, ess):
 
 def test_a_checkpoint_resumes_in_the_stage_that_it_was_in(tmp_path, monkeypatch):
     model, run = MODELS["areal"](), {"ess": 900, "rng": 1, "checkpoint": tmp_path / "run"}
+    monkeypatch.setattr(stages, "first_draws", lambda *_: 100)  # too few, so there is a second
     whole, take_turns, calls = model.sample(ess=900, rng=1, n_jobs=2), runner.take_turns, []
 
     def interrupted(*arguments):

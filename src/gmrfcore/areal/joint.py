@@ -21,7 +21,7 @@ from .latent import Arrangement, Latent, identity, recipe_of
 from .modal import Modal, modal_system
 from .rivals import rivals
 from .separable import MOST_CELLS, separable
-from .survey import FEW, Mixture, explore, laplace
+from .survey import FEW, Mixture, bent_normal, explore, laplace
 from .system import System, system_of
 from .turned import Turned, cells_of, turned_system
 
@@ -35,7 +35,7 @@ _MANY_ROWS = 2000
 _MOST_SEARCHES = 2
 # Errors in the log density of theta. A drift costs little, and a search a whole factorisation.
 _ERROR_FOR_A_DRIFT, _ERROR_FOR_A_SEARCH = 0.2, 1.5
-_DEAR_ROWS = 5000  # of several diseases
+_DEAR_ROWS, _DEAR_NODES = 5000, 1000  # of several diseases, and of an interaction
 _EACH_MOVE = 8  # hyperparameters for each proposal in a sweep, where those are dear
 _SURVEY_DRAWS = 500  # what its covariance is worth
 _NARROW = 0.1  # a posterior sd of theta, over which the predictor hardly changes
@@ -59,6 +59,7 @@ class LatentState:
     n_searches: int = 0  # see _transport.Factorizer
     n_sweeps: int = 1
     drift: Floats | None = None  # see drift.py
+    is_surveyed: bool = False  # whether the Student-t was fitted to the survey's densities
 
 
 class LatentSampler(Sampler):
@@ -93,7 +94,7 @@ class LatentSampler(Sampler):
         """Where a proposal of theta is dear, the survey is a careful one, and few are made."""
         hyper, n_rows = self.problem.hyper, len(self.problem.observations.values)
         n_free, is_modal = len(hyper.free), isinstance(self.latent, Modal)
-        self.default_warmup, self.n_moves = 200 if n_free < 3 else 400, (n_free + 1) // 2
+        self.default_warmup, self._n_moves = 200 if n_free < 3 else 400, (n_free + 1) // 2
         is_dear = (
             (n_free > FEW or n_rows > _DEAR_ROWS)
             if hyper.groups
@@ -102,7 +103,17 @@ class LatentSampler(Sampler):
         self.trusts_survey = is_dear or n_free > FEW
         if is_dear:
             self.former_warmup, self.default_warmup = self.default_warmup, 200
-            self.n_moves = math.ceil(n_free / _EACH_MOVE)
+            self._n_moves = math.ceil(n_free / _EACH_MOVE)
+
+    def n_moves(self, state: LatentState) -> int:
+        """Of theta, in a sweep. Modes tie it to z a little, so small ones take more proposals.
+
+        In large ones a proposal is dear, and few that fit well are enough.
+        """
+        if not (isinstance(self.latent, Modal) and state.is_surveyed):
+            return self._n_moves
+        n = len(state.theta)
+        return min(self._n_moves, math.ceil(n / 3)) if self.latent.n > _DEAR_NODES else n
 
     def prepare(self, states: Sequence[State | None], warmup: int) -> None:
         """Survey the posterior. The seed is fixed, so the result follows from the data alone."""
@@ -166,8 +177,13 @@ class LatentChain(CompiledChain):
             self._explore()
 
     def _explore(self) -> None:
-        state = self.state
-        state.mixture, is_simple = explore(self.log_densities, state.origin, state.root, self.rng)
+        state, seen = self.state, list[tuple[Floats, Floats]]()
+
+        def log_densities(thetas: Floats) -> Floats:
+            seen.append((thetas - state.origin, self.log_densities(thetas)))
+            return seen[-1][1]
+
+        state.mixture, is_simple = explore(log_densities, state.origin, state.root, self.rng)
         is_narrow = is_simple and np.abs(state.root).max() < _NARROW
         is_fixed = self.sampler.problem.observations.is_quadratic or not isinstance(
             self.sampler.latent, Latent
@@ -180,6 +196,8 @@ class LatentChain(CompiledChain):
         state.mixture_rate = rarely if is_simple else 1
         if self.sampler.trusts_survey and not is_simple:
             state.origin[:], state.root[:] = state.mixture.moments()
+        elif is_simple and len(state.theta) <= FEW and (fit := bent_normal(*seen[0])):
+            (state.bends[:], state.centre[:], state.root[:]), state.is_surveyed = fit, True
 
     def _follow(self) -> bool:
         """If one stand-in will not do for all thetas, choose the cheapest that follows them."""
@@ -288,7 +306,7 @@ class LatentChain(CompiledChain):
             field_move=FieldMove(at, state, _TARGET, not isinstance(self.sampler.latent, Latent)),
             rival_move=RivalMove(at, *self.sampler.rivals),
             slice_move=SliceMove(at, system.offset_means),
-            n_moves=self.sampler.n_moves,
+            n_moves=self.sampler.n_moves(state),
         )
         self.factorizer.n_searches, self.engine.n_sweeps = state.n_searches, state.n_sweeps
         if state.drift is not None:
@@ -327,8 +345,11 @@ class LatentChain(CompiledChain):
         state = self.state
         self.reference.update(end - start)
         history = self.history[min(start, end // 6) : end]
-        if self.sampler.trusts_survey:
-            weight = len(state.theta) ** 2 + _SURVEY_DRAWS
+        weight = len(state.theta) ** 2 + _SURVEY_DRAWS
+        if state.is_surveyed:
+            bent = bend(history - state.origin, state.bends)
+            state.centre[:], state.root[:] = blend_normal(bent, state.centre, state.root, weight)
+        elif self.sampler.trusts_survey:
             state.origin[:], state.root[:] = blend_normal(history, state.origin, state.root, weight)
         else:
             reach = min(state.steps["theta"][0], 1) * state.root

@@ -12,14 +12,15 @@ from scipy import optimize, special
 
 from .._support.archive import record
 from .._support.types import Floats
+from ..mcmc.adaptation import MOST_BEND, bend
 
 LogDensity = Callable[[Floats], Floats]  # of points in rows
 _N_COMPONENTS, _N_ROUNDS = 6, 7
 # The most hyperparameters whose covariance warm-up can learn, and that a mixture is fitted to.
 FEW, _MOST_FOR_A_MIXTURE = 6, 16
-# With more, the mixture is refitted until this share of a round's
-# points is effective.
+# With more, the mixture is refitted until this share of a round's points is effective.
 _MOST_ROUNDS, _ENOUGH = 16, 0.3
+_MOST_MISFIT = 0.3  # of a bent normal, in the log density
 
 
 @record("Mixture")
@@ -155,6 +156,43 @@ def explore(
         ):
             break
     return mixture.blend(far, 0.04), False
+
+
+def bent_normal(deviations: Floats, values: Floats) -> tuple[Floats, Floats, Floats] | None:
+    """The bends, and the centre and the root of a normal after them, that fit these log densities.
+
+    A few dozen values tell them better than a few hundred draws. It is None if the fit is poor.
+    """
+    n, rows, columns = deviations.shape[1], *np.tril_indices(deviations.shape[1])
+    is_near = values > values.max() - 4 - n
+    deviations, values = deviations[is_near], values[is_near] - values.max()
+    if len(values) < 2 * len(rows) + 4 * n:
+        return None
+    weights = np.exp(values / (2 + n))
+
+    def solve(bends: Floats) -> tuple[Floats, Floats]:
+        bent = bend(deviations, bends)
+        design = (
+            weights[:, None] * np.c_[np.ones(len(bent)), bent, bent[:, rows] * bent[:, columns]]
+        )
+        target = weights * (values - deviations @ bends)
+        terms = np.linalg.lstsq(design, target)[0]
+        return terms, design @ terms - target
+
+    limits = -MOST_BEND, MOST_BEND
+    bends = optimize.least_squares(
+        lambda own: solve(own)[1], np.zeros(n), bounds=limits, ftol=0.01
+    ).x
+    (terms, errors), precision = solve(bends), np.zeros((n, n))
+    precision[rows, columns] = -terms[1 + n :]
+    precision += precision.T
+    if (
+        errors @ errors > _MOST_MISFIT**2 * (weights @ weights)
+        or np.linalg.eigvalsh(precision)[0] <= 0
+    ):
+        return None
+    covariance = np.linalg.inv(precision)
+    return bends, covariance @ terms[1 : 1 + n], np.linalg.cholesky(covariance)
 
 
 def _count(weights: Floats) -> float:

@@ -13,6 +13,7 @@ from . import _hyper
 # A stand-in is a secant over the predictor's sd. That is held within these multiples of the data's
 # scale: a shorter one is lost in rounding, and a longer one says little of either end.
 SD_LIMITS = 1e-3, 1.5
+MOST_BEND = 0.5  # which turns a precision into a standard deviation
 
 
 def window_ends(warmup: int, shares: tuple[float, ...]) -> list[int]:
@@ -62,7 +63,7 @@ def fit_bends(deviations: Floats) -> Floats:
     """The bends that make columns with a mean of zero most nearly normal."""
     if len(deviations) < 50:
         return np.zeros(deviations.shape[1])
-    options = np.r_[0, 1:11, -1:-11:-1] / 20
+    options = MOST_BEND * np.r_[0, 1:11, -1:-11:-1] / 10
     return options[bend(deviations, options[:, None, None]).var(axis=1).argmin(axis=0)]
 
 
