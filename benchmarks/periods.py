@@ -71,7 +71,7 @@ def counties():
 def iteration():
     """Of type IV on the US counties by 20 years."""
     graph = datasets.us_counties()
-    harness.header("ms an iteration", "gradients", "ms a gradient")
+    harness.header("ms an iteration", "gradients")
     harness.row(*_cost(datasets.knorr_held(simulated(graph, 20), graph, 4), 600))
 
 
@@ -140,12 +140,12 @@ def _cost(model, draws):
         harness.cpu_seconds(lambda n=n: model.sample(n, **options)) for n in (1, draws + 1)
     )
     each, gradients = 1e3 * (long - short) / draws, float(posterior.stats["n_steps"].mean())
-    return each, gradients, each / gradients
+    return each, gradients
 
 
 def growth():
     """Type IV on the first counties."""
-    harness.header("areas", "periods", "ms an iteration", "gradients", "ms a gradient")
+    harness.header("areas", "periods", "ms an iteration", "gradients")
     for n, n_periods in [(750, 20), (1500, 20), (3000, 20), (750, 10), (750, 40)]:
         graph = _first_counties(n)
         model = datasets.knorr_held(simulated(graph, n_periods), graph, 4)
@@ -158,7 +158,7 @@ def surface():
 
 def stack():
     """A surface whose borders are redrawn twice."""
-    harness.header("periods", "ms an iteration", "gradients", "ms a gradient")
+    harness.header("periods", "ms an iteration", "gradients")
     for each in (1, 2, 4, 8, 16):
         truth = {"precision": 6, "range": 0.4, "time_rho": 0.8, "n_nodes": 2500}
         table, lattice, _ = datasets.redrawn(np.random.default_rng(1), 20, 40, each, **truth)
