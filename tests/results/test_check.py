@@ -156,8 +156,18 @@ def test_a_graph_is_matched_to_the_rows_by_their_labels():
         posterior.check(graph=GRID.adjacency)
     with pytest.raises(ValueError, match=r"2 nodes, for 64 rows.*area="):
         posterior.check(graph=gm.Graph.from_adjacency([[0, 1], [1, 0]]))
+    with pytest.raises(ValueError, match="area"):
+        posterior.check(graph=graph, area=[f"b{k}" for k in range(SIDE**2)])
     with pytest.raises(ValueError, match="check needs the whole posterior"):
         posterior.aggregate(by=[0] * 64).check()
+
+
+def test_periods_that_differ_are_found_with_no_column_of_areas():
+    year, rng = np.arange(120) % 6, np.random.default_rng(0)
+    y = rng.poisson(30 * np.exp(0.2 * (-1) ** year))
+    posterior = gm.ArealModel(y, [30] * 120, {}, family="negative-binomial").sample(rng=1)
+    assert "Whole periods" in posterior.check(time=year).row("temporal correlation")["advice"]
+    assert posterior.check(time=rng.permutation(year)).row("temporal correlation")["ok"]
 
 
 def test_each_source_of_a_surface_has_its_checks(pyplot):

@@ -103,11 +103,10 @@ def _of_rows(
     pit, data = table["pit"][rows], scored.data
     residuals, on_lattice = special.ndtri(pit), bool(context.surface or context.surfaces)
     effect = "unstructured=True" if on_lattice else "an effects.IID() of the rows"
-    wider = f'family="{_WIDER[data.link]}"'
-    if data.is_count:
-        wider = f"{effect}, or {wider}"
-    elif data.link == "log":
-        wider = effect
+    options = [effect] * (data.is_count or data.link == "log")
+    if (data.is_count or data.link == "identity") and _WIDER[data.link] != data.family_name:
+        options.append(f'family="{_WIDER[data.link]}"')
+    wider = ", or ".join(options) or "a transform of the values"
     yield _calibration(pit, wider)
     yield _dispersion(residuals, table["mean"][rows], wider)
     if data.is_count:
@@ -221,6 +220,7 @@ def _time(cells: Cells, where: Arrangement, on_lattice: bool) -> Finding:
     assert where.time
     (correlation, n), counts = cells.through_time(), cells.seen.sum(axis=0)
     sums = cells.values.sum(axis=0) / np.sqrt(np.maximum(counts, 1))
+    sums *= cells.spread if where.area is None else 1  # then a period's mean is all that is known
     square, n_means = sums @ sums, np.count_nonzero(counts)
     excess = (square - n_means) / counts.sum()
     advice = ""

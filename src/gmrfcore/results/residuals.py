@@ -57,16 +57,17 @@ def arrange(context: Context, graph: object, area: object, time: object) -> Arra
             raise TypeError(
                 f"graph must be a Graph; got {type(graph).__name__}. Use Graph.from_polygons."
             )
-        options = [] if area is not None else [columns[key] for key in groups]
-        codes, adjacency = _nodes(graph, [*filter(None, [areas]), *options], ids), graph.adjacency
-    elif area is None and description.neighbours:
-        codes, adjacency = columns[description.neighbours[0]].codes, description.neighbours[1]
-    elif area is None and description.support:
+        options, adjacency = (
+            [*filter(None, [areas]), *map(columns.__getitem__, groups)],
+            graph.adjacency,
+        )
+        codes = _nodes(graph, options, ids) if area is None else options[0].among(graph.ids, "area")
+    elif description.support:
         codes, adjacency = _on_lattice(context)
-    elif area is not None and description.neighbours:
-        assert areas
+    elif description.neighbours:
         key, adjacency = description.neighbours
-        codes = areas.among(columns[key].levels, "area")
+        own = areas if areas and area is not None else columns[key]
+        codes = own.among(columns[key].levels, "area")
     if periods and len(periods.levels) < 2:
         periods = None
     return Arrangement(codes, adjacency, periods, outcome.codes if outcome else np.zeros(n, int))
@@ -110,6 +111,7 @@ class Cells:
     values: sparse.csr_array  # areas by (outcome, period)
     seen: sparse.csr_array  # 1 where there is one
     n_periods: int
+    spread: float  # their sd before that scaling, over the rows'
 
     @classmethod
     def of(cls, residuals: Floats, rows: Ints, where: Arrangement) -> "Cells":
@@ -120,9 +122,11 @@ class Cells:
         shape = n_areas, (where.outcome.max() + 1) * n_periods
         keys, cell = np.unique(np.ravel_multi_index((area, column), shape), return_inverse=True)
         values = np.bincount(cell, residuals - residuals.mean()) / np.sqrt(np.bincount(cell))
-        values, places = values / (np.sqrt(np.mean(values**2)) or 1), np.unravel_index(keys, shape)
-        seen = sparse.csr_array((np.ones(len(keys)), places), shape)
-        return cls(sparse.csr_array((values, places), shape), seen, n_periods)
+        size, places = np.sqrt(np.mean(values**2)) or 1, np.unravel_index(keys, shape)
+        scaled, seen = (
+            sparse.csr_array((k, places), shape) for k in (values / size, keys * 0 + 1.0)
+        )
+        return cls(scaled, seen, n_periods, size / (residuals.std() or 1))
 
     def across(self, adjacency: sparse.csr_array) -> tuple[float, float]:
         """The mean product of neighbours in one period, and the number of pairs."""
