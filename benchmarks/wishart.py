@@ -6,7 +6,7 @@ import numpy as np
 import numpy_wishart
 
 import gmrfcore as gm
-from gmrfcore.linalg.ordering import fill_reducing_order
+from gmrfcore.linalg.ordering import minimum_degree
 from gmrfcore.linalg.pattern import Pattern
 
 NAMES = ["risk", "intercept", "precision", "partial_correlation"]
@@ -14,7 +14,7 @@ NAMES = ["risk", "intercept", "precision", "partial_correlation"]
 
 def main():
     rng, graph = np.random.default_rng(1), datasets.graph("washington_counties/washington.graph")
-    graph = graph.subgraph(graph.ids[fill_reducing_order(Pattern(graph.adjacency))])  # for the peer
+    graph = graph.subgraph(graph.ids[minimum_degree(Pattern(graph.adjacency))])  # for the peer
     expected = np.outer(np.exp(rng.normal(3, 1.2, 39)), np.geomspace(1, 8, 10))
     fields = gm.GMRF(10 * gm.precisions.proper_car(graph, 0.95)).sample(11, rng).T
     observed = rng.poisson(expected * np.exp(fields[:, 1:] + 0.7 * fields[:, :1]))

@@ -163,8 +163,9 @@ cdef class Periods:
                 energy = precision * (of_pull * whole - of_shift * half)
                 by_level += energy
                 by_range += energy * slope[k]
-                of_pull, of_shift = _times(change, pull + j), _times(change, solved + j)
-                by_time += precision * (of_pull * whole - of_shift * half)
+                if self.n_times > 1:
+                    of_pull, of_shift = _times(change, pull + j), _times(change, solved + j)
+                    by_time += precision * (of_pull * whole - of_shift * half)
         scales.gradient[scales.precision] += by_level
         scales.gradient[scales.range] -= 2 * by_range
         scales.gradient[scales.time] += by_time
@@ -186,4 +187,6 @@ cdef inline Row _row(Period* at, Py_ssize_t t, int n, Py_ssize_t size, bint slop
 
 
 cdef inline double _times(Row row, floating* values) noexcept nogil:
+    if row.back == row.ahead:  # one period
+        return row.own * values[0]
     return row.before * values[row.back] + row.own * values[0] + row.after * values[row.ahead]

@@ -9,9 +9,11 @@ cdef class PixelSums:
     cdef const int[:, ::1] pieces
     cdef const float[:, ::1] weights
     cdef const float[:, :, ::1] covariates
-    cdef double[::1] base, values, sums
+    cdef double[::1] base, values
+    cdef double[:, ::1] sums  # by stage: floats or doubles, as the last call to `add_up` chose
     cdef readonly double[::1] risk, complement, slope
 
-    cdef void add_up(
-        self, const floating* field, const double* betas, double* tilted, Py_ssize_t stride
+    cdef void add_up(self, const floating* field, const double* betas, int stage) noexcept nogil
+    cdef void pull(
+        self, int stage, const float* by_piece, const int* places, double* gradient
     ) noexcept nogil

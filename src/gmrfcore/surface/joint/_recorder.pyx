@@ -82,11 +82,9 @@ cdef class Recorder:
 
     cdef void _lognormal_ratio(self, Point point, double* ratio) noexcept nogil:
         """exp(mean log risk) / mean risk, by region. The pieces' covariates have a mean of 0."""
-        cdef Py_ssize_t i, piece
-        cdef double mean
+        cdef Py_ssize_t i
+        self.pieces.quads.times(&point.field[0], ratio)
         for i in range(self.pieces.n_regions):
-            mean = 0
-            for piece in range(self.pieces.starts[i], self.pieces.starts[i + 1]):
-                mean += self.pieces.weights[piece] * point.field[self.pieces.nodes[piece]]
-            ratio[i] = self.loading * mean + self.pieces.offsets[i] + point.effect[self.first + i]
+            ratio[i] *= self.loading
+            ratio[i] += self.pieces.offsets[i] + point.effect[self.first + i]
             ratio[i] = exp(ratio[i] - point.predictor[self.first + i])

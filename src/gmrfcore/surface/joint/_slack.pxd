@@ -4,6 +4,7 @@ from gmrfcore.surface.joint._chart cimport Scales, Tangent
 from gmrfcore.surface.joint._cosine cimport Transform
 from gmrfcore.surface.joint._modes cimport Modes
 from gmrfcore.surface.joint._pieces cimport Sparse
+from gmrfcore.surface.joint._quads cimport Quads
 from gmrfcore.surface.joint._regions cimport Regions
 
 
@@ -11,12 +12,13 @@ cdef class Slack:
     cdef Transform transform
     cdef Modes modes
     cdef Sparse members, informants
+    cdef Quads steps  # the transpose of B
     cdef Regions regions
     cdef Py_ssize_t n_steps, n_window
     cdef int n_newton
     cdef double stiffness
-    cdef const int[::1] starts, nodes, effect_scales, dispersion_scales
-    cdef const double[::1] shares, unit_variance, own, reach, step_curve
+    cdef const int[::1] effect_scales, dispersion_scales
+    cdef const double[::1] unit_variance, own, reach, step_curve
     cdef Tangent level
     cdef double[::1] variance, follow, spread, step, product, gap
     cdef double[:, ::1] iterates
@@ -32,5 +34,3 @@ cdef class Slack:
     ) noexcept nogil
     cdef void _newton(self, floating* window) noexcept nogil
     cdef void _newton_backward(self, float* window) noexcept nogil
-    cdef void _scatter(self, const double* by_step, floating* window) noexcept nogil
-    cdef double _gather(self, Py_ssize_t k, floating* window) noexcept nogil

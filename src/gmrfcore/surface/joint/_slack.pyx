@@ -31,7 +31,7 @@ cdef class Slack:
         self.n_steps, self.n_newton = len(plan.chosen), plan.n_newton
         self.effect_scales = np.array([own.effect for own in places], np.intc)
         self.dispersion_scales = np.array([own.dispersion for own in places], np.intc)
-        self.starts, self.nodes, self.shares = plan.starts, plan.nodes, plan.shares
+        self.steps = Quads(plan.starts, plan.nodes, plan.shares)
         self.unit_variance, self.step_curve = plan.unit_variance, plan.step_curve
         self.own, self.reach, self.stiffness = plan.own, plan.reach, plan.stiffness
         (
@@ -73,15 +73,15 @@ cdef class Slack:
             self.step[k] = self.iterates[self.n_newton, k] + self.spread[k] * noise[k]
 
         memset(trial, 0, self.n_window * sizeof(floating))
-        self._scatter(&self.step[0], trial)
+        self.steps.add_transposed(1, &self.step[0], trial)
         for j in range(self.n_window):
             window[j] += trial[j]
         self.transform.to_coefficients(trial, step_modes)
         total = self.modes.add_steps(step_modes, product_modes)
         self.transform.to_window(product_modes, trial)
+        self.steps.times(trial, &self.product[0])
         for k in range(self.n_steps):
             precision = self.stiffness / self.variance[k]
-            self.product[k] = self._gather(k, trial)
             self.gap[k] = self.step[k] - self.product[k] / precision
             total += (log(precision) - precision * self.gap[k] ** 2) / 2  # the auxiliary density
             total += log(self.spread[k])  # the Jacobian
@@ -95,7 +95,7 @@ cdef class Slack:
         for stage in range(self.n_newton):
             if stage:
                 memcpy(trial, window, self.n_window * sizeof(floating))
-                self._scatter(&self.iterates[stage, 0], trial)
+                self.steps.add_transposed(1, &self.iterates[stage, 0], trial)
             self.regions.try_steps(trial if stage else window, &self.by_region[0], stage + 1)
             self.members.times(&self.by_region[0], &self.by_step[0])
             for k in range(self.n_steps):
@@ -117,15 +117,15 @@ cdef class Slack:
         cdef Py_ssize_t i, j, k
         cdef double precision, drawn, pull, left, weight, in_log_variance = 0
         memset(trial, 0, self.n_window * sizeof(float))
-        self._scatter(&self.gap[0], trial)
+        self.steps.add_transposed(1, &self.gap[0], trial)
         self.transform.to_coefficients(trial, pull_modes)
         self.modes.add_steps_backward(scales, step_modes, pull_modes)
         self.transform.to_window(pull_modes, trial)
+        self.steps.times(window, &self.seen[0])
+        self.steps.times(trial, &self.pull[0])
         for k in range(self.n_steps):
             precision, drawn = self.stiffness / self.variance[k], self.spread[k] * noise[k]
-            self.seen[k] = self._gather(k, window)
-            self.pull[k] = self.seen[k] + self._gather(k, trial) - self.product[k]
-            self.pull[k] -= precision * self.gap[k]
+            self.pull[k] += self.seen[k] - self.product[k] - precision * self.gap[k]
             force[k] = self.spread[k] * self.pull[k]
             in_log_variance += self.gap[k] * (precision * self.gap[k] / 2 + self.product[k])
             in_log_variance += self.pull[k] * drawn / 2
@@ -154,7 +154,6 @@ cdef class Slack:
     cdef void _newton_backward(self, float* window) noexcept nogil:
         cdef Py_ssize_t k
         cdef int stage
-        cdef double seen
         for stage in range(self.n_newton - 1, -1, -1):
             for k in range(self.n_steps):
                 self.follow_pull[k] += (
@@ -165,30 +164,8 @@ cdef class Slack:
             self.by_region[:] = 0
             self.members.add_transposed(-1, &self.by_step[0], &self.by_region[0])
             self.regions.try_steps_backward(stage + 1, &self.by_region[0], window)
-            for k in range(self.n_steps if stage else 0):
-                seen = self._gather(k, window)  # less the last, it is what this stage added
-                self.pull[k] += seen - self.seen[k]
-                self.seen[k] = seen
-
-    cdef void _scatter(self, const double* by_step, floating* window) noexcept nogil:
-        """window += B by_step."""
-        cdef const int* nodes = &self.nodes[0]
-        cdef const double* shares = &self.shares[0]
-        cdef Py_ssize_t k, entry
-        cdef double step
-        for k in range(self.n_steps):
-            step = by_step[k]
-            for entry in range(self.starts[k], self.starts[k + 1]):
-                window[nodes[entry]] += <floating>(shares[entry] * step)
-
-    cdef double _gather(self, Py_ssize_t k, floating* window) noexcept nogil:
-        """Entry k of B' window."""
-        cdef const int* nodes = &self.nodes[0]
-        cdef const double* shares = &self.shares[0]
-        cdef Py_ssize_t entry, start = self.starts[k], end = self.starts[k + 1]
-        cdef double even = shares[end - 1] * window[nodes[end - 1]] if (end - start) % 2 else 0
-        cdef double odd = 0
-        for entry in range(start, end - 1, 2):
-            even += shares[entry] * window[nodes[entry]]
-            odd += shares[entry + 1] * window[nodes[entry + 1]]
-        return even + odd
+            if stage:
+                self.steps.times(window, &self.by_step[0])
+                for k in range(self.n_steps):  # less the last, it is what this stage added
+                    self.pull[k] += self.by_step[k] - self.seen[k]
+                    self.seen[k] = self.by_step[k]

@@ -1,0 +1,6 @@
+from ..._support.types import Floats, Ints
+
+class Quads:
+    places: Ints
+    def __init__(self, starts: Ints, nodes: Ints, weights: Floats) -> None: ...
+    def by_place(self, values: Floats) -> Floats: ...
