@@ -69,6 +69,34 @@ def test_each_effect_matches_importance_sampling(kind, constraints, monkeypatch)
     )
 
 
+@pytest.mark.parametrize("kind", ["ICAR", "BYM2"])
+@pytest.mark.parametrize("rest", ["a basis", "a constraint", "missing"])
+@pytest.mark.parametrize("level", ["flat", "normal"])
+@pytest.mark.quick("flat-a basis-BYM2", "normal-a constraint-ICAR", "flat-missing-ICAR")
+def test_a_mainland_that_carries_the_intercept_matches_importance_sampling(
+    kind, rest, level, monkeypatch
+):
+    monkeypatch.setattr(latent, "_LEAST_CONSTRAINED", 2 if rest == "a constraint" else 3)
+    graph = gm.Graph.from_edges([(0, 1), (1, 2), (2, 3), (4, 5)], weights=[1, 2, 1, 1])
+    rng, x = np.random.default_rng(1), np.array([3, 2, 4, 1, 2.5, 1])
+    observed = np.where((np.arange(6) > 3) & (rest == "missing"), np.nan, OBSERVED)
+    options = {"covariates": x, "coef": priors.Normal(0, 0.1)}
+    options |= {"intercept": INTERCEPT} if level == "normal" else {}
+    model = gm.ArealModel(observed, EXPECTED, {"u": small.effect(kind, graph)}, **options)
+    is_held = level == "normal" or rest != "missing"
+    assert len(LatentSampler(model._problem).latent.carriers) == 4 * is_held
+    posterior = fit(model, 16_000)
+
+    precision, _, u = small.prior_draws(kind, graph, rng)
+    coef = rng.normal(0, 0.1, (len(u), 1))
+    intercept = rng.normal(0.2, 0.4, len(u)) if level == "normal" else rng.uniform(-3, 3, len(u))
+    predictor = intercept[:, None] + coef * x + u
+    log_weights = np.nansum(stats.poisson.logpmf(observed, EXPECTED * np.exp(predictor)), axis=1)
+    truths = {"u_precision": precision, "intercept": intercept, "coef": coef, "u": u}
+    check(posterior, truths, log_weights)
+    assert_matches_weighted(np.log(posterior["risk"]), predictor, log_weights)
+
+
 @pytest.mark.parametrize("options", METHODS, ids=str)
 @pytest.mark.parametrize(
     ("kind", "graph"), [("ICAR", CONNECTED), ("ICAR", PIECES), ("Leroux", PIECES)]

@@ -19,7 +19,7 @@ from scipy.linalg.cython_lapack cimport dpotrf
 
 from gmrfcore._support.vectors cimport add, dot, zeros
 from gmrfcore.areal._design cimport Design
-from gmrfcore.areal._transport cimport Factorizer, Map, Placer, Point
+from gmrfcore.areal._transport cimport Entries, Factorizer, Map, Placer, Point, factor
 from gmrfcore.linalg._sparse cimport Structure
 from gmrfcore.model._likelihood cimport Likelihood
 
@@ -61,19 +61,11 @@ cdef class Stack(Structure):
         for own in parts[1:]:
             last.rest = following = Stack([own])
             last = following
+        for own in parts:
+            (<Structure>own).expect(self.size)
 
     def __reduce__(self):
         return Stack, self.arguments
-
-    cdef Py_ssize_t factor(self, double* values, double* work) noexcept nogil:
-        _fetch(self.first, values, work)
-        if self.first.factor(values, work):
-            return 1
-        return 0 if self.rest is None else self.rest.factor(values + self.first.size, work)
-
-    cdef double logdet(self, const double* values) noexcept nogil:
-        cdef double own = self.first.logdet(values)
-        return own if self.rest is None else own + self.rest.logdet(values + self.first.size)
 
     cdef void forward(
         self, const double* values, double* x, int width, double* work
@@ -84,7 +76,6 @@ cdef class Stack(Structure):
         self, const double* values, double* x, int width, Py_ssize_t stride, double* work
     ) noexcept nogil:
         cdef int k
-        _fetch(self.first, values, work)
         for k in range(width):
             if not _is_zero(self.first.n, x + k * stride):  # as most colours are, in most parts
                 self.first.forward(values, x + k * stride, 1, work)
@@ -95,10 +86,9 @@ cdef class Stack(Structure):
         self, const double* values, double* x, int width, double* work
     ) noexcept nogil:
         """Of one vector."""
-        _fetch(self.first, values, work)
-        self.first.backward(values, x, 1, work)
         if self.rest is not None:
             self.rest.backward(values + self.first.size, x + self.first.n, 1, work)
+        self.first.backward(values, x, 1, work)
 
 
 cdef inline bint _is_zero(Py_ssize_t n, const double* x) noexcept nogil:
@@ -109,13 +99,36 @@ cdef inline bint _is_zero(Py_ssize_t n, const double* x) noexcept nogil:
     return True
 
 
-cdef inline void _fetch(Structure part, const double* values, double* work) noexcept nogil:
-    """Read a small factor into the cache in order, because its kernels jump about in it."""
-    cdef Py_ssize_t k
-    cdef double total = 0
-    for k in range(0, part.size if part.size < 200_000 else 0, 8):
-        total += values[k]
-    work[0] = total
+cdef class Part:
+    """One factor of a Stack. It is assembled and factorised while it is in the cache."""
+
+    cdef Part following
+    cdef Structure structure
+    cdef Entries prior
+    cdef Py_ssize_t start, first, last  # of its values; and of its squares
+    cdef const Py_ssize_t[::1] targets
+
+    def __init__(self, prior, targets, Structure structure, Py_ssize_t start, Part following):
+        """`targets` are those of all the squares, in order."""
+        self.following, self.structure, self.start = following, structure, start
+        self.prior, self.targets = Entries(prior.within(start, start + structure.size)), targets
+        self.first, self.last = np.searchsorted(targets, [start, start + structure.size])
+
+    cdef bint factorize(
+        self, Map* map, double scale, const double* squares, double* entries, double* work,
+        double* total,
+    ) noexcept nogil:
+        """Take log det L from `total`, of this part and those that follow."""
+        cdef Py_ssize_t k
+        cdef double* values = map.factor + self.start
+        memset(values, 0, self.structure.size * sizeof(double))
+        self.prior.add_to(map.coefficients, map.factor)
+        for k in range(self.first, self.last):
+            map.factor[self.targets[k]] += scale * squares[k]
+        return factor(self.structure, values, entries, work, total) > 0 and (
+            self.following is None
+            or self.following.factorize(map, scale, squares, entries, work, total)
+        )
 
 
 cdef class Sheets:
@@ -352,17 +365,21 @@ cdef class ModalFactorizer(Factorizer):
 
     cdef Model model
     cdef Root root
-    cdef object system
+    cdef Part parts
+    cdef object system, square_order
     cdef Map own
     cdef Py_ssize_t n
     cdef double usual_weight
-    cdef const Py_ssize_t[::1] square_targets
     cdef double[::1] squares, crossed, scaled, border, anchor_point, data_gradient, at_anchor
 
     def __init__(self, system, Likelihood likelihood, reference):
         Factorizer.__init__(self, system, likelihood, reference)
         self.system, self.model, self.root = system, Model(system), Root(system)
-        self.n, self.square_targets = len(system.position), system.square_targets.astype(np.intp)
+        self.n, self.square_order = len(system.position), np.argsort(system.square_targets)
+        targets, start = np.sort(system.square_targets).astype(np.intp), self.structure.size
+        for own in self.structure.arguments[0][::-1]:
+            start -= own.size
+            self.parts = Part(system.prior, targets, own, start, self.parts)
         self.anchor_point, self.data_gradient = np.zeros((2, self.n))
         self.at_anchor, self.scaled = np.zeros(self.design.n_rows), system.segments.values.copy()
         self.own = self.new_map()
@@ -383,7 +400,8 @@ cdef class ModalFactorizer(Factorizer):
         self.linearize(map, &self.mean[0], &self.sd[0])
         system, weights = self.system, np.array(<double[:self.design.n_rows]>map.curvature)
         weights += 1e-9 * weights.mean() + 1e-100
-        self.usual_weight, self.squares = weights.sum(), system.squares.body(weights)
+        self.usual_weight = weights.sum()
+        self.squares = system.squares.body(weights)[self.square_order]
         self.border = np.append(system.squares.border(weights), 0)
         values = system.squares.crossed(weights)
         self.crossed = np.bincount(system.crossed_targets, values, self.root.n_values).astype(float)
@@ -455,16 +473,14 @@ cdef class ModalFactorizer(Factorizer):
     cdef double _assemble(self, Map* map) noexcept nogil:
         """Make L. Returns the log Jacobian, or minus infinity."""
         cdef Py_ssize_t k, n = self.root.n_border
-        cdef double scale = 0
+        cdef double scale = 0, total = 0
         cdef double* border = map.normals + self.root.n_values
         for k in range(self.design.n_rows if self.has_parameter else 0):
             scale += map.curvature[k]
         scale = scale / self.usual_weight + 1e-100 if self.has_parameter else 1
-        memset(map.factor, 0, self.structure.size * sizeof(double))
-        self.prior.add_to(map.coefficients, map.factor)
-        for k in range(self.squares.shape[0]):
-            map.factor[self.square_targets[k]] += scale * self.squares[k]
-        if not self._factor(map.factor) > 1e-14:
+        if not self.parts.factorize(
+            map, scale, &self.squares[0], &self.pivots[0], &self.work[0], &total
+        ):
             return -INFINITY
         for k in range(n * n):  # the margin is for a border that the body explains
             border[k] = scale * self.border[k] * (1 + 1e-10 * (k % (n + 1) == 0))
@@ -473,7 +489,7 @@ cdef class ModalFactorizer(Factorizer):
             if self.root.columns[k] >= 0:
                 memset(&self.scaled[self.root.offsets[k]], 0, self.root.lengths[k] * sizeof(double))
         add(self.root.n_values, scale, &self.crossed[0], &self.scaled[0])
-        return self.root.complete(map, &self.scaled[0]) - self.structure.logdet(map.factor) / 2
+        return total + self.root.complete(map, &self.scaled[0])
 
 
 cdef class ModalPlacer(Placer):

@@ -88,7 +88,6 @@ cdef class Factorizer:
     cdef double level
     cdef const double[::1] prior_pull, mean, sd
     cdef const int[::1] loose
-    cdef const int64_t[::1] diagonal
     cdef double[::1] work, weights, pulls, mode, pivots, centre
     cdef public int n_searches
     cdef public const double[:, :, ::1] drift
@@ -102,6 +101,10 @@ cdef class Factorizer:
     cdef bint _solve(self, Map* map, double total) noexcept nogil
     cdef double widening(self, const double* theta) noexcept nogil
     cdef void _follow_mode(self, Map* map) noexcept nogil
-    cdef double _factor(self, double* values) noexcept nogil
     cdef double _sum_out_noise(self, Map* map, double total) noexcept nogil
     cdef double _least_squares(self, Map* map) noexcept nogil
+
+
+cdef double factor(
+    Structure structure, double* values, double* entries, double* work, double* total
+) noexcept nogil

@@ -13,6 +13,7 @@ likelihood less the Gaussian one. The classes here each take a system.FactoredSy
 import numpy as np
 
 from libc.math cimport INFINITY, log, sqrt
+from libc.stdint cimport int64_t
 from libc.string cimport memcpy, memset
 
 from gmrfcore._support.vectors cimport add, dot, zeros
@@ -92,7 +93,7 @@ cdef class Factorizer:
         self.constraints, self.level = Constraints(system), system.level
         self.has_noise, self.has_parameter = system.has_noise, system.has_parameter
         self.mean, self.sd = reference.mean, reference.sd
-        self.diagonal, self.loose = system.diagonal, np.unique(system.offsets.indices)
+        self.loose = np.unique(system.offsets.indices)
         self.work = np.zeros(self.structure.factor_work + 1)
         self.mode, self.pivots = np.zeros((2, self.structure.n))
         self.weights, self.pulls, self.centre, self.widths = np.zeros((4, self.design.n_rows))
@@ -185,20 +186,6 @@ cdef class Factorizer:
             predictor[i] += map.gain[i] * (map.pseudo[i] - predictor[i])
             self.centre[i] += min(max(predictor[i] - self.centre[i], -2), 2)
 
-    cdef double _factor(self, double* values) noexcept nogil:
-        """Factorise. Return the least share of a diagonal entry that its pivot keeps, or 0."""
-        cdef Py_ssize_t k
-        cdef double least = 1, square
-        for k in range(self.structure.n):
-            self.pivots[k] = values[self.diagonal[k]]
-        if self.structure.factor(values, &self.work[0]):
-            return 0
-        for k in range(self.structure.n):
-            square = values[self.diagonal[k]] * values[self.diagonal[k]]
-            if square < least * self.pivots[k]:
-                least = square / self.pivots[k]
-        return least
-
     cdef bint _solve(self, Map* map, double total) noexcept nogil:
         """The rest of the map, from its pseudo-observations. `total` starts its constant."""
         cdef Py_ssize_t i, n = self.structure.n, n_rows = self.design.n_rows
@@ -216,10 +203,12 @@ cdef class Factorizer:
         memset(map.factor, 0, self.structure.size * sizeof(double))
         self.prior.add_to(map.coefficients, map.factor)
         self.design.add_squares(weights, map.factor)
-        cdef double share = self._factor(map.factor)
-        if not share > LEAST_SHARE:
+        cdef double share = factor(
+            self.structure, map.factor, &self.pivots[0], &self.work[0], &total
+        )
+        if not share:
             return False
-        total = self.constraints.orthonormalize(map, total - self.structure.logdet(map.factor) / 2)
+        total = self.constraints.orthonormalize(map, total)
 
         memcpy(map.shift, &self.prior_pull[0], n * sizeof(double))
         self.design.add_transposed(&self.pulls[0], map.shift)
@@ -347,6 +336,30 @@ cdef class Placer:
         self.design.add_transposed(point.residual, force)
         self.structure.forward(map.factor, force, 1, &self.work[0])
         self.constraints.project(map, force)
+
+
+cdef double factor(
+    Structure structure, double* values, double* entries, double* work, double* total
+) noexcept nogil:
+    """Factorise, and take log det L from `total`. `entries` has room for the diagonal.
+
+    Returns the least share of a diagonal entry that its pivot keeps, or 0 if that is too little.
+    """
+    cdef const int64_t* places = &structure.pivot_places[0]
+    cdef Py_ssize_t k
+    cdef double pivot, least = 1, product = 1
+    structure.diagonal(values, entries)
+    if structure.factor(values, work):
+        return 0
+    for k in range(structure.n):
+        pivot = values[places[k]]
+        if pivot * pivot < least * entries[k]:
+            least = pivot * pivot / entries[k]
+        product *= pivot
+        if not 1e-100 < product < 1e100:
+            total[0], product = total[0] - log(product), 1
+    total[0] -= log(product)
+    return least if least > LEAST_SHARE else 0
 
 
 cdef void _project(int n, Py_ssize_t n_normals, const double* normals, double* x) noexcept nogil:

@@ -80,7 +80,9 @@ class LatentSampler(Sampler):
             self.latent = turned = Turned(problem, coordinates, cells)
             self.system = turned_system(turned)
         else:
-            self.latent = latent = Latent(problem, coordinates, separate_noise=True, constrain=True)
+            self.latent = latent = Latent(
+                problem, coordinates, separate_noise=True, constrain=True, carry=True
+            )
             self.system = system_of(latent)
         self.rivals = rivals(self.problem)
         self.stats = dict.fromkeys(STATS, ())

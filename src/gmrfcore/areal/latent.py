@@ -70,7 +70,7 @@ class Constraint:
 
     columns: Ints
     term: int
-    pin: int
+    pin: int | None  # unless the data hold every direction without it
     weights: Floats | float = 1.0
 
 
@@ -141,6 +141,8 @@ class Latent(Arrangement):
 
     One block of independent effects by row may be kept apart as `noise`. A flat intercept is
     absorbed by an intrinsic effect where it can be, which frees that effect of its constraint.
+    Otherwise a mainland may `carry` the intercept: x then has its nodes plus the intercept, which
+    only the islands' rows meet. That spares the factor a dense row.
     """
 
     def __init__(
@@ -150,6 +152,7 @@ class Latent(Arrangement):
         separate_noise: bool,
         constrain: bool,
         least_share: float = _LEAST_SHARE,
+        carry: bool = False,
     ) -> None:
         super().__init__(problem, coordinates)
         regression = problem.regression
@@ -182,6 +185,9 @@ class Latent(Arrangement):
         self.prior_pull = np.r_[np.zeros(self.n), self.beta_pull @ basis]
         self.n = self.betas.stop
         self.beta_design = sparse.csr_array(regression.design @ basis)
+        self.carriers = np.zeros(0, np.intp)
+        if carry and regression.has_intercept and not self.absorber:
+            self._carry_intercept()
         if not self.n:  # every coefficient is one-sided, but a factor needs a node
             self.terms[-1], self.prior_pull = PlacedTerm(np.eye(1), 0, Coefficient()), np.zeros(1)
             self.n, self.beta_design = 1, sparse.csr_array((len(regression.design), 1))
@@ -219,6 +225,28 @@ class Latent(Arrangement):
             basis = block.basis @ basis
         self.parts.append(Part(component, block, span, basis))
 
+    def _carry_intercept(self) -> None:
+        """If both it and the piece's level are then held, by the data or by a prior."""
+        regression, design = self.problem.regression, self.beta_design
+        seen = self.problem.observations.informative & ~self.offsets.any(axis=1)
+        if not (regression.precision[1:].all() and (design[:, :1].sum(axis=1) == 1).all()):
+            return
+        for k, own in sorted(enumerate(self.constraints), key=lambda pair: -len(pair[1].columns)):
+            part = next(part for part in self.parts if own.columns[0] < part.columns.stop)
+            if np.ndim(own.weights) or part.component.loadings:
+                continue
+            level = np.isin(np.arange(part.columns.start, part.columns.stop), own.columns)
+            rows = self.problem.loading(part.component) @ (part.basis @ level.astype(float))
+            is_held = regression.precision[0] > 0 or (rows[seen] == 0).any()
+            if np.isin(rows, (0, 1)).all() and rows[seen].any() and rows.mean() > 0.5 and is_held:
+                others = sparse.csr_array(1 - rows[:, None])
+                self.beta_design = sparse.hstack([others, design[:, 1:]], "csr")
+                self.carriers = own.columns
+                weights = np.r_[np.ones(len(own.columns)), -len(own.columns)]
+                columns = np.r_[own.columns, self.betas.start]
+                self.constraints[k] = Constraint(columns, own.term, None, weights)
+                return
+
     @functools.cached_property
     def design(self) -> sparse.csr_array:
         designs = [self.problem.loading(part.component) @ part.basis for part in self.parts]
@@ -251,6 +279,9 @@ class Latent(Arrangement):
         if self.noise_owner:
             draws[self.noise_owner] = noise
         betas = x[:, self.betas].copy()
+        if len(self.carriers):
+            x = x.copy()
+            x[:, self.carriers] -= betas[:, :1]
         for part in self.parts:
             name, basis, values = part.component.name, part.basis, x[:, part.columns]
             if part.block.basis is not None or basis.shape[0] != basis.shape[1]:

@@ -151,7 +151,6 @@ def modal_system(latent: Modal) -> ModalSystem:
         constraints=np.zeros((0, n)),
         pins=entries_of([], analysis),
         has_noise=False,
-        diagonal=analysis.locate(*[np.arange(n, dtype=np.intc)] * 2),
         latent=latent,
         squares=squares,
         segments=segments,

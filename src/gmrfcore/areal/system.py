@@ -33,6 +33,11 @@ class Entries:
     targets: Ints  # among the factor's values
     values: Floats
 
+    def within(self, start: int, end: int) -> "Entries":
+        """Those whose targets are in this range."""
+        own = np.flatnonzero((start <= self.targets) & (self.targets < end))
+        return Entries(*(array[own] for array in vars(self).values()))
+
 
 @dataclass(frozen=True)
 class System:
@@ -73,7 +78,6 @@ class FactoredSystem(System):
     constraints: Floats  # rows that are orthogonal to x
     pins: Entries  # they make the factor definite along the directions that those remove
     has_noise: bool
-    diagonal: Ints  # its places among the factor's values
 
     def kernels(self, likelihood: Likelihood, reference: Reference) -> tuple[Factorizer, Placer]:
         return Factorizer(self, likelihood, reference), Placer(self, likelihood)
@@ -115,6 +119,8 @@ def system_of(latent: Latent, orderer: Orderer | None = None) -> FactoredSystem:
     diagonals = {term: matrices[term].diagonal() for term in {c.term for c in latent.constraints}}
     for row, constraint in zip(constraints, latent.constraints, strict=True):
         row[position[constraint.columns]] = constraint.weights
+        if constraint.pin is None:
+            continue
         node = np.array([constraint.pin])
         own, greatest = diagonals[constraint.term][node], diagonals[constraint.term].max()
         weight = _PIN * np.where(own > 1e-9 * greatest, own, greatest)  # an island has no entry
@@ -130,6 +136,5 @@ def system_of(latent: Latent, orderer: Orderer | None = None) -> FactoredSystem:
         prior_pull=latent.prior_pull[analysis.order],
         constraints=constraints,
         pins=entries_of(pins, analysis),
-        diagonal=analysis.locate(*[np.arange(latent.n, dtype=np.intc)] * 2),
         has_noise=latent.noise_owner is not None,
     )

@@ -31,8 +31,8 @@ cdef extern from "simd/solve.h" nogil:
         int width, height
         const int* rows
 
-    void simd_forward(const SolveStep* steps, int n, const double* values, double* x, double* work)
-    void simd_backward(const SolveStep* steps, int n, const double* values, double* x, double* work)
+    void simd_forward(const SolveStep*, int, const double*, bint, double*, double*)
+    void simd_backward(const SolveStep*, int, const double*, bint, double*, double*)
 
 
 cdef class Structure:
@@ -42,12 +42,14 @@ cdef class Structure:
     cdef const int[::1] slots
     cdef const int64_t[::1] targets
     cdef int64_t[::1] pivot_places
-    cdef object arguments, links
+    cdef object arguments, links, step_rows
     cdef SolveStep* steps  # the panels again, in an order whose branches are predictable
     cdef readonly int n, tallest
     cdef readonly bint is_large
+    cdef bint fetches  # whether a solve loads values before it needs them
     cdef readonly Py_ssize_t size, factor_work
 
+    cdef void expect(self, Py_ssize_t n_values) noexcept
     cdef int _list_steps(self) except -1
     cdef int64_t _link(self, Panel* panel) noexcept nogil
     cdef Py_ssize_t refactor(

@@ -6,7 +6,7 @@ This one is right-looking, on one thread. _schedule.pyx shares the same steps am
 import numpy as np
 
 cimport numpy as cnp
-from cpython.mem cimport PyMem_Free, PyMem_Malloc
+from cpython.mem cimport PyMem_Calloc, PyMem_Free, PyMem_Malloc
 from libc.math cimport INFINITY, log, sqrt
 from libc.stdint cimport int64_t
 from libc.string cimport memcpy, memset
@@ -27,6 +27,7 @@ cdef enum:
     WIDEST_NARROW = 5  # in the factorisation
     WIDEST_FOR_LOOPS = 7  # in solves of several vectors
     RUN = 30_000  # values that stay in the cache
+    MOST_CACHED = 150_000  # values, beyond which solves fetch them ahead
 
 # Where the k-th pair of the lower triangle is, in a product of FLAT_LEAD rows.
 cdef unsigned short[MOST_FLAT_ROWS * MOST_FLAT_ROWS] pair_place
@@ -66,6 +67,8 @@ cdef class Structure:
             self.size += <int64_t>panel.height * panel.width + PADDING * self.is_large
             self.tallest, widest = max(self.tallest, panel.height), max(widest, panel.width)
         self.size += PADDING
+        self._list_steps()
+        self.expect(self.size)
         self.factor_work = (self.tallest + 2 * PADDING) * (
             <Py_ssize_t>max(widest, MOST_FLAT_ROWS) + 2 * PADDING
         )
@@ -83,14 +86,20 @@ cdef class Structure:
             n_links += self._link(self.panels + k)
         self.pivot_places, columns = np.empty(self.n, np.int64), np.arange(self.n, dtype=np.intc)
         self.locate(columns, columns, self.pivot_places)
-        self._list_steps()
+
+    cdef void expect(self, Py_ssize_t n_values) noexcept:
+        """Before any solve: how many values share the cache, those of other factors included."""
+        self.fetches = n_values > MOST_CACHED
 
     cdef int _list_steps(self) except -1:
-        """Within runs that stay in the cache: by their height in the tree, and then by shape."""
+        """Within runs that stay in the cache: by their height in the tree, and then by shape.
+
+        Unless the factor is large, its values and rows are then stored in that order.
+        """
         cdef int k, above
         cdef Panel* panel
         cdef int[:, ::1] keys = np.zeros((4, self.n_panels), np.intc)
-        self.steps = <SolveStep*>PyMem_Malloc(self.n_panels * sizeof(SolveStep))
+        self.steps = <SolveStep*>PyMem_Calloc(self.n_panels + 2, sizeof(SolveStep))
         if self.steps == NULL:
             raise MemoryError
         for k in range(self.n_panels):
@@ -100,9 +109,16 @@ cdef class Structure:
                 above = self.owner[panel.rows[panel.width]]
                 keys[2, above] = max(keys[2, above], keys[2, k] + 1)
         cdef const Py_ssize_t[::1] order = np.lexsort(keys)
+        cdef int[::1] rows = np.empty(0 if self.is_large else np.sum(keys[0]), np.intc)
+        cdef int64_t start = 0, n_rows = 0
+        self.step_rows = rows
         for k in range(self.n_panels):
             panel = self.panels + order[k]
-            self.steps[k] = SolveStep(panel.start, panel.width, panel.height, panel.rows)
+            if not self.is_large:
+                memcpy(&rows[n_rows], panel.rows, panel.height * sizeof(int))
+                panel.start, panel.rows = start, &rows[n_rows]
+                start, n_rows = start + panel.height * panel.width, n_rows + panel.height
+            self.steps[k + 1] = SolveStep(panel.start, panel.width, panel.height, panel.rows)
         return 0
 
     def __dealloc__(self):
@@ -259,7 +275,7 @@ cdef class Structure:
         cdef double* other
         cdef double value, one = 1, zero = 0
         if width == 1:
-            simd_forward(self.steps, self.n_panels, values, x, work)
+            simd_forward(self.steps + 1, self.n_panels, values, self.fetches, x, work)
             return
         for k in range(self.n_panels):
             panel = self.panels + k
@@ -296,7 +312,7 @@ cdef class Structure:
         cdef double* other
         cdef double value, one = 1, minus = -1
         if width == 1:
-            simd_backward(self.steps, self.n_panels, values, x, work)
+            simd_backward(self.steps + 1, self.n_panels, values, self.fetches, x, work)
             return
         for k in range(self.n_panels - 1, -1, -1):
             panel = self.panels + k

@@ -52,7 +52,7 @@ cdef void _score(
 
 
 def clipped_moments(
-    const floating[:, :] draws, const double[::1] centre, const double[::1] scale,
+    const floating[:, ::1] draws, const double[::1] centre, const double[::1] scale,
     double[:, ::1] sums,
 ):
     """Add up y, y^2, |y| and y times the y before, for y the standardised draws clipped to 2.5.
@@ -61,12 +61,17 @@ def clipped_moments(
     """
     cdef Py_ssize_t draw, k
     cdef double y
+    cdef (double*) total = &sums[0, 0], squares = &sums[1, 0], sizes = &sums[2, 0]
+    cdef (double*) lagged = &sums[3, 0], last = &sums[4, 0]
     with nogil:
         for draw in range(draws.shape[0]):
+            # Two loops, since compilers give up on vectors where so many arrays may overlap.
             for k in range(draws.shape[1]):
                 y = min(max((draws[draw, k] - centre[k]) * scale[k], -2.5), 2.5)
-                sums[0, k] += y
-                sums[1, k] += y * y
-                sums[2, k] += fabs(y)
-                sums[3, k] += y * sums[4, k]
-                sums[4, k] = y
+                lagged[k] += y * last[k]
+                last[k] = y
+            for k in range(draws.shape[1]):
+                y = last[k]
+                total[k] += y
+                squares[k] += y * y
+                sizes[k] += fabs(y)

@@ -79,7 +79,7 @@ def screen(draws: Drawn) -> Screen:
             for start, end, batch_mean in zip(own, own[1:], means, strict=False):
                 before = total[0].copy()
                 for first in range(start, end, step):
-                    piece = draws[chain, first : min(first + step, end)]
+                    piece = np.ascontiguousarray(draws[chain, first : min(first + step, end)])
                     _ranks.clipped_moments(piece, centre, scale, total)
                 batch_mean[:] = (total[0] - before) / (end - start)
         mean, square, size, lagged = sums.swapaxes(0, 1)[:4] / half

@@ -61,52 +61,67 @@ TARGET ALWAYS_INLINE void PASTE(pull_columns, ISA)(const double *block, ptrdiff_
     }
 }
 
-/* x = L^-1 x. Each step comes after its descendants. `work` holds the tallest one's rows. */
-TARGET static void PASTE(solve_forward, ISA)(const SolveStep *steps, int n, const double *values,
-                                             double *x, double *work) {
-    for (const SolveStep *step = steps; step < steps + n; step++) {
+/* Each step comes after its descendants. `work` holds the tallest one's rows. Values are fetched
+ * so far `ahead` of their use. Short columns of one length follow one another, and share a loop.
+ */
+TARGET ALWAYS_INLINE void PASTE(forward, ISA)(const SolveStep *step, int n_steps,
+                                              const double *values, double *x, double *work,
+                                              const ptrdiff_t ahead) {
+    for (const SolveStep *end = step + n_steps; step < end;) {
         const double *block = values + step->start;
         const int *rows = step->rows, width = step->width, height = step->height;
-        if (width == 1) {
-            const double value = x[*rows++] *= 1 / *block++;
-            int left = height - 1;
-            for (; left > LONGEST_COLUMN; left -= 8, block += 8, rows += 8)
-                push_rows(block, rows, value, x, 8);
-#define CASE(n) case n: push_rows(block, rows, value, x, n); break;
-            switch (left) { EACH_LENGTH(CASE) }
+#define CASE(n)                                                            \
+    case n:                                                                \
+        do push_column(values + step->start, step->rows, x, n, ahead);     \
+        while (is_column(++step, n));                                      \
+        continue;
+        if (width == 1) switch (height - 1) { EACH_LENGTH(CASE) }
 #undef CASE
-            continue;
-        }
         for (int i = 0; i < height; i++) work[i] = x[rows[i]];
-        for (int j = 0; j < width; j += 4, block += 4 * ((ptrdiff_t)height + 1))
+        for (int j = 0; j < width; j += 4, block += 4 * ((ptrdiff_t)height + 1)) {
+            fetch(block, height * (width - j < 4 ? width - j : 4), ahead);
             IN_FOURS(PASTE(push_columns, ISA), width - j, block, height, height - j, work + j)
+        }
         for (int i = 0; i < height; i++) x[rows[i]] = work[i];
+        step++;
     }
+}
+
+TARGET ALWAYS_INLINE void PASTE(backward, ISA)(const SolveStep *first, int n_steps,
+                                               const double *values, double *x, double *work,
+                                               const ptrdiff_t ahead) {
+    for (const SolveStep *step = first + n_steps - 1; step >= first;) {
+        const int *rows = step->rows, width = step->width, height = step->height;
+#define CASE(n)                                                            \
+    case n:                                                                \
+        do pull_column(values + step->start, step->rows, x, n, -ahead);    \
+        while (is_column(--step, n));                                      \
+        continue;
+        if (width == 1) switch (height - 1) { EACH_LENGTH(CASE) }
+#undef CASE
+        for (int i = 0; i < height; i++) work[i] = x[rows[i]];
+        for (int j = (width - 1) / 4 * 4; j >= 0; j -= 4) {
+            const double *block = values + step->start + j * ((ptrdiff_t)height + 1);
+            fetch(block - j, height * (width - j < 4 ? width - j : 4), -ahead);
+            IN_FOURS(PASTE(pull_columns, ISA), width - j, block, height, height - j, work + j)
+        }
+        for (int j = 0; j < width; j++) x[rows[j]] = work[j];
+        step--;
+    }
+}
+
+/* x = L^-1 x. */
+TARGET static void PASTE(solve_forward, ISA)(const SolveStep *steps, int n, const double *values,
+                                             int fetches, double *x, double *work) {
+    if (fetches) PASTE(forward, ISA)(steps, n, values, x, work, AHEAD);
+    else PASTE(forward, ISA)(steps, n, values, x, work, 0);
 }
 
 /* x = L^-T x. */
 TARGET static void PASTE(solve_backward, ISA)(const SolveStep *steps, int n, const double *values,
-                                              double *x, double *work) {
-    for (const SolveStep *step = steps + n; step-- > steps;) {
-        const double *block = values + step->start;
-        const int *rows = step->rows, width = step->width, height = step->height;
-        if (width == 1) {
-            double sum = x[*rows];
-            int left = height - 1;
-            for (; left > LONGEST_COLUMN; left -= 8)
-                sum = pull_rows(block + left - 7, rows + left - 7, x, sum, 8);
-#define CASE(n) case n: sum = pull_rows(block + 1, rows + 1, x, sum, n); break;
-            switch (left) { EACH_LENGTH(CASE) }
-#undef CASE
-            x[*rows] = sum * (1 / *block);
-            continue;
-        }
-        for (int i = 0; i < height; i++) work[i] = x[rows[i]];
-        for (int j = (width - 1) / 4 * 4; j >= 0; j -= 4)
-            IN_FOURS(PASTE(pull_columns, ISA), width - j, block + j * ((ptrdiff_t)height + 1), height,
-                     height - j, work + j)
-        for (int j = 0; j < width; j++) x[rows[j]] = work[j];
-    }
+                                              int fetches, double *x, double *work) {
+    if (fetches) PASTE(backward, ISA)(steps, n, values, x, work, AHEAD);
+    else PASTE(backward, ISA)(steps, n, values, x, work, 0);
 }
 
 #undef IN_FOURS
