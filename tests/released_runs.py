@@ -48,6 +48,7 @@ YEARS = np.repeat([2000, 2001, 2003], 4)
 LONG = pd.DataFrame({"county": IDS[::-1] * 3, "year": YEARS, "cases": np.r_[Y, Y[::-1], Y + 3]})
 SPACE, WALK = effects.ICAR(GRAPH, index=LONG.county), effects.RandomWalk(index=LONG.year)
 STACK = gm.Lattice.from_polygons([box(k, 0, k + 1, 1) for k in range(4)] * 3, cell_size=0.5)
+MAINLAND = gm.Graph.from_edges([(k, k + 1) for k in range(38) if k != 35], ids=range(40))
 SECOND_OPTIONS = {"draws": 30, "chains": 2, "warmup": 110, "rng": 1}
 SECOND_RUNS = {name.replace(" ", "-"): case for name, case in CASES.items()} | {
     "covariates": (RUNS["poisson"][0], {}),
@@ -67,6 +68,7 @@ SECOND_RUNS = {name.replace(" ", "-"): case for name, case in CASES.items()} | {
         {},
     ),
     "indexed": (gm.ArealModel(Y, E, {"u": effects.Leroux(GRAPH, index=IDS[::-1])}), {}),
+    "islands": (gm.ArealModel(np.arange(40) // 3, [7] * 40, {"u": effects.BYM2(MAINLAND)}), {}),
 }
 
 # Format version 3, with the same options. Each has an unfinished checkpoint and a posterior.

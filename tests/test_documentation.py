@@ -165,6 +165,15 @@ def test_imports_point_down():
             assert height[target] < height[own], f"{file} imports {target}"
 
 
+def test_the_benchmarks_import_what_exists():
+    """They take too long to run here, and they reach into private modules."""
+    for file in ROOT.glob("benchmarks/*.py"):
+        for node in ast.walk(ast.parse(file.read_text("utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("gmrfcore."):
+                module = __import__(node.module, fromlist=[own.name for own in node.names])
+                assert all(hasattr(module, own.name) for own in node.names), file.name
+
+
 def test_every_kernel_has_its_annotations():
     kernels = list((ROOT / "src").rglob("*.pyx"))
     assert kernels and all(kernel.with_suffix(".pyi").exists() for kernel in kernels)

@@ -185,7 +185,7 @@ class Latent(Arrangement):
         self.prior_pull = np.r_[np.zeros(self.n), self.beta_pull @ basis]
         self.n = self.betas.stop
         self.beta_design = sparse.csr_array(regression.design @ basis)
-        self.carriers = np.zeros(0, np.intp)
+        self.carriers: Ints = np.zeros(0, np.intp)
         if carry and regression.has_intercept and not self.absorber:
             self._carry_intercept()
         if not self.n:  # every coefficient is one-sided, but a factor needs a node
