@@ -26,4 +26,5 @@ class Trajectories:
         rng: np.random.Generator,
         rows: Batch,
         recorder: Recorder | None,
+        first: int = 0,
     ) -> StepControl: ...

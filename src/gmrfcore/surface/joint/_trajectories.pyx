@@ -124,15 +124,21 @@ cdef class Trajectories:
             self.density.evaluate(&self.present.noise[0], &self.present.others[0], self.point)
         return self.point.density
 
-    def run(self, Py_ssize_t n, StepControl control, rng, Batch rows, Recorder recorder):
-        """Make n iterations, and return the control. Without a recorder they tune the step."""
+    def run(
+        self, Py_ssize_t n, StepControl control, rng, Batch rows, Recorder recorder,
+        Py_ssize_t first=0,
+    ):
+        """Make n iterations, which fill rows from the `first`, and return the control.
+
+        Without a recorder they tune the step.
+        """
         cdef bitgen_t* bits = bits_of(rng)
         cdef Py_ssize_t row
         cdef Report report
         cdef double excess
         self.speed_limit = control.speed_limit if recorder is None else INFINITY
         with nogil:
-            for row in range(n):
+            for row in range(first, first + n):
                 report = self._iterate(control, bits)
                 rows.put(row, self.point, report)
                 if recorder is None:

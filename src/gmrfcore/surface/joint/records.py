@@ -41,6 +41,7 @@ class Record:
         self.recorder: Recorder = Recorder(
             source, pieces, self.totals, later.recorder if later else None
         )
+        self.places = [domain.scales.place(own) for own in source.problem.hyper.members]
         # Those that a row covers may have taken slack steps, which the coefficients lack.
         self.covered = np.flatnonzero(np.isin(outer, domain.padded(domain.nodes)))
         self.in_window = domain.layout.window_index(outer[self.covered])
@@ -58,8 +59,9 @@ class Record:
             outer = np.exp(outer.clip(None, 88))
         betas = np.asarray(recorder.pieces.betas)[: len(problem.data.beta_names)]
         values = list(scales.reported(np.asarray(point.scales)).values())
-        scalars = [recorder.level, *(values[scales.place(own)] for own in problem.hyper.members)]
+        scalars = [recorder.level, *(values[place] for place in self.places)]
         coefficients = np.asarray(point.betas)[None, : self.domain.coefficients.size]
-        draws = draws_of(self.source, coefficients, np.asarray(point.effect)[None])
-        effects = [draws[own.name][0] for own in problem.kept_effects]
+        kept = problem.kept_effects
+        draws = draws_of(self.source, coefficients, np.asarray(point.effect)[None]) if kept else {}
+        effects = [draws[own.name][0] for own in kept]
         self.surface.keep(recorder.field, recorder.factor, betas, outer, scalars, *effects)

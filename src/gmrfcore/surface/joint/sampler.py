@@ -112,16 +112,22 @@ class JointChain(Chain):
             self.iteration, n = max(self.iteration, position.age), n - 1
         if n and not self.records:
             self._begin_records()
-        while n:
-            count = 1 if position.transport.held else min(n, _MOST_ROWS, self.surface.until_kept())
-            self.kernels.move_held()
-            self.kernels.trajectories.run(
-                count, position.control, self.rng, self.batch, self.records[0].recorder
-            )
-            for record in self.records:
-                record.update(self.kernels.trajectories.point)
+        for first in range(0, n, _MOST_ROWS):
+            count = min(n - first, _MOST_ROWS)
+            self._fill_batch(count)
             self.store(trace, count, self.draws(count))
-            n -= count
+
+    def _fill_batch(self, n_rows: int) -> None:
+        """The kernel stops for each surface that is kept, and for coefficients that are held."""
+        position, row, recorder = self.position, 0, self.records[0].recorder
+        while row < n_rows:
+            count = 1 if position.transport.held else min(n_rows - row, self.surface.until_kept())
+            self.kernels.move_held()
+            trajectories = self.kernels.trajectories
+            trajectories.run(count, position.control, self.rng, self.batch, recorder, row)
+            for record in self.records:
+                record.update(trajectories.point)
+            row += count
 
     def draws(self, count: int) -> dict[str, Array]:
         """The first rows of the last batch, by name."""
