@@ -207,7 +207,9 @@ def test_joint_distribution(options, family):
                 np.where(hidden, [[0], [2]], np.nan),
             )
 
-    draws = joint_distribution(sampler, redraw, 2500 if joint else 3000)
+    draws = joint_distribution(
+        sampler, redraw, 10_000 if family != "poisson" else 2500 if joint else 3000
+    )
     for name in draws.keys() & {"u_precision", "v_precision", "size", "error_precision"}:
         assert_uniform(
             stats.gamma(5, scale=1 / 25 if name[0] == "e" else 1).cdf(draws[name]), name=name
