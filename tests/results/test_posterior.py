@@ -50,7 +50,9 @@ def test_accumulated_moments_equal_those_of_the_draws(posterior):
     draws = surface.draws()[..., inside].reshape(200, -1).astype(float)
     np.testing.assert_allclose(surface.mean[inside], draws.mean(axis=0), rtol=1e-6)
     np.testing.assert_allclose(surface.sd[inside], draws.std(axis=0, ddof=1), rtol=1e-6)
-    np.testing.assert_allclose(surface.exceedance(1)[inside], (draws > 1).mean(0))
+    # Kept draws are in single precision, so one that was counted as above 1 may be kept as 1.
+    unexplained = np.round(200 * surface.exceedance(1)[inside], 6) - (draws > 1).sum(0)
+    assert ((unexplained >= 0) & (unexplained <= (draws == 1).sum(0))).all()
     assert np.isnan(surface.mean[~inside]).all()
 
 
